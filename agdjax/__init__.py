@@ -1,0 +1,1 @@
+"""Accelerated first-order and proximal solvers for JAX."""

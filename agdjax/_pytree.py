@@ -1,0 +1,26 @@
+"""Frozen dataclasses that are pytrees: numbers are leaves, code and names are static."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(**kwargs: Any) -> Any:
+    """Marks a field as part of the tree's structure. Changing it recompiles."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree_dataclass(cls: type[T]) -> type[T]:
+    """Registers `cls`. JAX rebuilds instances around arbitrary leaves, so validate in the factory, not in the class."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A callable that can be a field: a plain function becomes static, one that is a pytree keeps its leaves."""
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
+    return jax.tree_util.Partial(function) if is_leaf and not isinstance(function, jax.tree_util.Partial) else function
