@@ -1,0 +1,1 @@
+"""One file per method. Import the factories from `agdjax`; these modules are internal."""

@@ -1,0 +1,122 @@
+"""The accelerated composite gradient framework, with FISTA as one of its three rules."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from agdjax import _checks, _tree
+from agdjax._pytree import pytree_dataclass, static
+from agdjax._restart import as_restart
+from agdjax._rule import Rule, Schedule, as_option, prox_gradient_step, search_unless
+from agdjax._solver import Solver, State, solver_for
+from agdjax._tree import PyTree
+from agdjax.prox._term import Term, Zero, as_term
+
+
+class AcgMemory(NamedTuple):
+    """In the notation of `acg`, `state.x` is y_k and `state.query` is x̃."""
+
+    lead: PyTree  # x_k
+    weight: Array  # A_k
+
+
+def next_weight(weight: Array, step_size: Array) -> Array:
+    """The a with A + a = a²/s."""
+    return step_size * (1 + jnp.sqrt(1 + 4 * (weight / step_size))) / 2
+
+
+@pytree_dataclass
+class Acg(Rule):
+    domain: Term
+    rule: str = static()
+
+    @property
+    def name(self) -> str:
+        return "fista" if self.rule == "fista" else f"acg({self.rule!r})"
+
+    def conditions(self) -> list[_checks.Condition]:
+        return super().conditions() + self.domain._conditions()
+
+    def start(self, x: PyTree, step_size: Array) -> AcgMemory:
+        return AcgMemory(lead=x, weight=jnp.zeros_like(step_size))
+
+    def aim(self, state: State) -> State:
+        lead, weight = state.memory
+        a = next_weight(weight, state.step_size)
+        return state._replace(query=_tree.lerp(state.x, lead, a / (weight + a)))
+
+    def advance(self, term: Term, state: State, grad: PyTree) -> State:
+        lead, weight = state.memory
+        a = next_weight(weight, state.step_size)
+        if self.rule == "at":
+            lead = prox_gradient_step(term, lead, grad, a)
+            # From the end of `lead`, so that the first step after a restart is exactly that prox, zeros and all.
+            y = _tree.lerp(lead, state.x, weight / (weight + a))
+        else:
+            y = prox_gradient_step(term, state.query, grad, state.step_size)
+            if self.rule == "llm":
+                lead = prox_gradient_step(term, lead, grad, a)
+            else:
+                lead = self.domain._project(_tree.lerp(y, state.x, -weight / a))
+        return state._replace(x=y, memory=AcgMemory(lead, weight + a))
+
+
+def acg(
+    rule: str = "fista",
+    step_size: ArrayLike | Schedule | None = None,
+    restart: str | int | None = None,
+    *,
+    domain: Term | None = None,
+    initial_step_size: ArrayLike | None = None,
+    backtracking_factor: ArrayLike = 0.5,
+) -> Solver:
+    """The accelerated composite gradient method. From y₀ = x₀ and A₀ = 0, with s the step size of step k:
+
+        a = s(1 + √(1 + 4A_k/s))/2,   A_{k+1} = A_k + a,   x̃ = (A_k y_k + a x_k)/A_{k+1},   g = ∇f(x̃)
+        short = prox_s(x̃ − s·g),   long = prox_a(x_k − a·g)
+
+    | rule | y_{k+1} | x_{k+1} |
+    |---|---|---|
+    | `"fista"` (Beck and Teboulle, 2009) | short | (A_{k+1} y_{k+1} − A_k y_k)/a, projected on `domain` |
+    | `"at"` (Auslender and Teboulle, 2006) | (A_k y_k + a·long)/A_{k+1} | long |
+    | `"llm"` (Lan, Lu and Monteiro, 2011) | short | long |
+
+    It reports y_k, whose gap is at most R²/(2A_k): 2R²/(sk²) for a constant s ≤ 1/L. `state.memory.lead` is x_k and
+    `state.memory.weight` is A_k.
+
+    Args:
+        rule: `"fista"`, `"at"` or `"llm"`. The last two take every gradient inside the domain of h.
+        step_size: s, a number or a schedule. `None` searches for it at every step, up as well as down.
+        restart: `"gradient"`, `"function"` or a period: when to drop the momentum.
+        domain: A constraint that contains the domain of h, and on which f is smooth. No gradient is taken outside it.
+        initial_step_size: The search's first trial. By default it comes from a gradient difference.
+        backtracking_factor: What a rejected trial multiplies the step size by.
+    """
+    _checks.one_of("acg", "rule", rule, ("fista", "at", "llm"))
+    owner = "fista" if rule == "fista" else "acg"
+    region = as_term(domain, "domain")
+    if not (region.is_constraint or isinstance(region, Zero)):
+        raise ValueError(f"{owner}: `domain` must be a constraint, such as `prox.nonnegative()`, not `{region.name}`.")
+    search = search_unless(owner, step_size, initial_step_size, backtracking_factor)
+    return solver_for(Acg(as_option(step_size), search, as_restart(owner, restart), region, rule))
+
+
+def fista(
+    step_size: ArrayLike | Schedule | None = None,
+    restart: str | int | None = None,
+    *,
+    domain: Term | None = None,
+    initial_step_size: ArrayLike | None = None,
+    backtracking_factor: ArrayLike = 0.5,
+) -> Solver:
+    """FISTA (Beck and Teboulle, 2009): `acg("fista", ...)`, with the same arguments."""
+    return acg(
+        "fista",
+        step_size,
+        restart,
+        domain=domain,
+        initial_step_size=initial_step_size,
+        backtracking_factor=backtracking_factor,
+    )

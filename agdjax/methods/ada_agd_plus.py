@@ -1,0 +1,92 @@
+"""AdaAGD+: accelerated dual averaging whose step adapts to how far the iterates move."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from agdjax import _checks, _tree
+from agdjax._pytree import pytree_dataclass, static
+from agdjax._restart import Restart
+from agdjax._rule import Rule
+from agdjax._solver import Solver, State, solver_for
+from agdjax._tree import PyTree
+from agdjax.methods.agd_plus import average_in, weights
+from agdjax.prox._term import Term
+
+
+class AdaAgdPlusMemory(NamedTuple):
+    origin: PyTree
+    grad_sum: PyTree
+    lead: PyTree  # z_t
+    first_rate: Array  # η₁, or zero until a non-zero gradient has set it
+    damping: PyTree  # η_{t+1}/η₁: a scalar, or one for each coordinate
+
+
+@pytree_dataclass
+class AdaAgdPlus(Rule):
+    radius: Any
+    is_rate_given: bool = static()
+    per_coordinate: bool = static()
+
+    @property
+    def name(self) -> str:
+        return "ada_agd_plus"
+
+    def conditions(self) -> list[_checks.Condition]:
+        given = [(self.radius is not None, "`radius` must be the diameter of the set")]
+        return super().conditions() + given + _checks.positive("radius", self.radius)
+
+    def check_term(self, term: Term) -> None:
+        if self.per_coordinate and not term.is_separable:
+            raise ValueError(
+                f"`ada_agd_plus(per_coordinate=True)` cannot take the term `{term.name}`, which does not separate by "
+                "coordinate. Pass `per_coordinate=False`."
+            )
+
+    def start(self, x: PyTree, step_size: Array) -> AdaAgdPlusMemory:
+        ones = jax.tree.map(lambda leaf: jnp.ones_like(_tree.widen(leaf).real), x)
+        damping = ones if self.per_coordinate else jnp.ones_like(step_size)
+        first_rate = step_size if self.is_rate_given else jnp.zeros_like(step_size)
+        return AdaAgdPlusMemory(x, _tree.zeros_like(x), x, first_rate, damping)
+
+    def advance(self, term: Term, state: State, grad: PyTree) -> State:
+        memory, radius = state.memory, _tree.scalar(self.radius, state.x)
+        a, total = weights(state.age + 1, state.x)
+        slope = _tree.max_abs(grad) if self.per_coordinate else _tree.norm(grad)
+        first_rate = jnp.where(memory.first_rate > 0, memory.first_rate, _tree.ratio(radius, slope))
+        grad_sum = _tree.add_scaled(memory.grad_sum, a, grad)
+        # While every gradient has been zero, any step minimises h alone.
+        rate = _tree.scale(jnp.where(first_rate > 0, first_rate, 1), memory.damping)
+
+        if self.per_coordinate:
+            pull = jax.tree.map(lambda g, r: _tree.scale(r, g), grad_sum, rate)
+        else:
+            pull = _tree.scale(rate, grad_sum)
+        lead = term.prox(_tree.sub(memory.origin, pull), _tree.scale(total, rate))
+
+        moved = _tree.scale(1 / radius, jax.tree.map(_tree.widen, _tree.sub(lead, memory.lead)))
+        squares = jax.tree.map(lambda m: (m * m.conj()).real, moved) if self.per_coordinate else _tree.dot(moved, moved)
+        damping = jax.tree.map(lambda old, square: old / jnp.sqrt(1 + square), memory.damping, squares)
+        memory = AdaAgdPlusMemory(memory.origin, grad_sum, lead, first_rate, damping)
+        return average_in(state._replace(memory=memory), lead)
+
+
+def ada_agd_plus(radius: ArrayLike, step_size: ArrayLike | None = None, *, per_coordinate: bool = False) -> Solver:
+    """AdaAGD+ (Ene, Nguyen and Vladu, 2021): `agd_plus` with a step η_t that needs no L.
+
+        1/η_t² = (1/η_{t−1}²)(1 + ‖z_{t−1} − z_{t−2}‖²/radius²)
+
+    It is meant for a bounded set, and works untuned on smooth, non-smooth and noisy gradients alike.
+
+    Args:
+        radius: The set's diameter: in the Euclidean norm, or the largest-coordinate norm with `per_coordinate`.
+        step_size: η₁. By default `radius` over that norm of the first gradient, which suits any scale of f and x.
+        per_coordinate: Keep one η for each coordinate. The term must separate by coordinate.
+    """
+    if callable(step_size):
+        raise TypeError("ada_agd_plus: the step size only sets the first step, so it must be a number, not a schedule.")
+    is_given = step_size is not None
+    return solver_for(AdaAgdPlus(step_size if is_given else 1.0, None, Restart(), radius, is_given, per_coordinate))

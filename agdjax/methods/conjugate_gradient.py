@@ -1,0 +1,86 @@
+"""Conjugate gradients: the linear method on a quadratic, Polak–Ribière+ on anything else."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from agdjax import _search, _tree
+from agdjax._hessian import hessian_at
+from agdjax._problem import Problem
+from agdjax._pytree import pytree_dataclass
+from agdjax._solver import Method, Solver, State, count, fresh_state, refuse_terms, solver_for
+from agdjax._tree import PyTree
+from agdjax.prox._term import Term
+
+_SUFFICIENT_DECREASE = 1e-4
+_LARGEST_OVERSHOOT = 0.5  # the uphill slope at the end of a step, as a fraction of the downhill slope at its start
+
+
+class ConjugateMemory(NamedTuple):
+    """`state.query` is `state.x` + `state.step_size`·`direction`."""
+
+    value: Array
+    grad: PyTree
+    direction: PyTree
+
+
+@pytree_dataclass
+class ConjugateGradient(Method):
+    @property
+    def name(self) -> str:
+        return "conjugate_gradient"
+
+    def check_term(self, term: Term) -> None:
+        refuse_terms(self, term)
+
+    def init(self, problem: Problem, x: PyTree) -> State:
+        value, grad = problem.value_and_grad(x)
+        step_size = _search.first_step_size(x, grad, lambda point: problem.value_and_grad(point)[1])
+        state = fresh_state(x, step_size, ConjugateMemory(value, grad, _tree.scale(-1, grad)))
+        return _aim(count(state._replace(step_size=_line_minimiser(problem, state)), fun=3, grad=4))
+
+    def update(self, problem: Problem, state: State) -> State:
+        old = state.memory
+        value, grad = problem.value_and_grad(state.query)
+        move = _tree.scale(state.step_size, old.direction)
+        slope, end_slope = _tree.dot(old.grad, move), _tree.dot(grad, move)
+        change = _search.change_in_value(old.value, value, (slope + end_slope) / 2, state.x, state.step_size)
+        is_good = (change <= _SUFFICIENT_DECREASE * slope) & (end_slope <= -_LARGEST_OVERSHOOT * slope)
+
+        unit = _tree.scale(_tree.ratio(1, _tree.norm(old.grad)), old.grad)
+        scaled = _tree.scale(_tree.ratio(1, _tree.norm(old.grad)), grad)
+        beta = jnp.maximum(_tree.dot(scaled, _tree.sub(scaled, unit)), 0)
+        direction = _tree.combine((-1, grad), (beta, old.direction))
+        direction = _tree.where(_tree.dot(scaled, direction) < 0, direction, _tree.scale(-1, grad))
+        accepted = state._replace(
+            x=state.query, step=state.step + 1, age=state.age + 1, memory=ConjugateMemory(value, grad, direction)
+        )
+        accepted = accepted._replace(step_size=_line_minimiser(problem, accepted))
+        rejected = state._replace(step_size=_search.bounded(state.step_size / 4))
+        return _aim(count(_tree.where(is_good, accepted, rejected), fun=2, grad=3))
+
+
+def _line_minimiser(problem: Problem, state: State) -> Array:
+    """The step that minimises the quadratic model along the direction; without curvature, a longer one than before."""
+    length = _tree.norm(state.memory.direction)
+    unit = _tree.scale(_tree.ratio(1, length), state.memory.direction)
+    curvature = _tree.dot(unit, hessian_at(problem, state.x)(unit))
+    step_size = _tree.ratio(-_tree.ratio(_tree.dot(state.memory.grad, unit), length), curvature)
+    is_usable = jax.lax.stop_gradient(jnp.isfinite(step_size) & (step_size > 0))
+    return _search.bounded(jnp.where(is_usable, step_size, 4 * state.step_size))
+
+
+def _aim(state: State) -> State:
+    return state._replace(query=_tree.add_scaled(state.x, state.step_size, state.memory.direction))
+
+
+def conjugate_gradient() -> Solver:
+    """Conjugate gradients, for smooth problems.
+
+    Each step minimises f's quadratic model along its direction, by one Hessian-vector product. On a quadratic that is
+    exactly the linear method (Hestenes and Stiefel, 1952), whose error in the A-norm is at most 2((√κ−1)/(√κ+1))^k
+    times the first. On any other f it is Polak–Ribière+, and a step is shortened until f falls enough.
+    """
+    return solver_for(ConjugateGradient())

@@ -1,0 +1,69 @@
+"""The Frank–Wolfe, or conditional gradient, method."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from agdjax import _checks, _search, _tree
+from agdjax._pytree import pytree_dataclass
+from agdjax._restart import Restart
+from agdjax._rule import Rule, Schedule, as_option
+from agdjax._solver import Solver, State, solver_for
+from agdjax._tree import PyTree
+from agdjax.prox._term import Term
+
+
+def classic_schedule(step: Array) -> Array:
+    return 2 / (step.astype(jnp.result_type(float)) + 2)
+
+
+@pytree_dataclass
+class FrankWolfe(Rule):
+    """`state.step_size` is γ itself, or with a search the 1/L that γ is computed from."""
+
+    @property
+    def name(self) -> str:
+        return "frank_wolfe"
+
+    def conditions(self) -> list[_checks.Condition]:
+        if self.step_size is None or callable(self.step_size):
+            return super().conditions()
+        return [*super().conditions(), (self.step_size <= 1, "`step_size` is a fraction of the way, at most 1")]
+
+    def check_term(self, term: Term) -> None:
+        if not term.has_linear_oracle:
+            raise ValueError(
+                f"`frank_wolfe` needs a bounded set with a linear oracle, and cannot take the term `{term.name}`. "
+                "Pass a set such as `prox.simplex()` or `prox.l1_ball(radius)`, or use `fista` or `auto`."
+            )
+
+    def advance(self, term: Term, state: State, grad: PyTree) -> State:
+        vertex = term.linear_oracle(grad)
+        gamma = state.step_size
+        if self.search is not None:
+            way = _tree.sub(vertex, state.query)
+            gamma = _tree.ratio(-_tree.dot(grad, way), _search.energy(way, state.step_size))
+        x = _tree.where(gamma >= 1, vertex, _tree.lerp(state.query, vertex, jnp.maximum(gamma, 0)))
+        # An oracle picks a vertex even for a NaN direction, which would hide the failure.
+        x = _tree.scale(jnp.where(_tree.all_finite(grad), 1.0, jnp.nan), x)
+        return state._replace(x=x, query=x)
+
+
+def frank_wolfe(step_size: ArrayLike | Schedule | None = None, *, adaptive: bool = False) -> Solver:
+    """The Frank–Wolfe method (1956), for a bounded set with a linear oracle.
+
+        v = argmin over the set of ⟨∇f(x), v⟩,   x ← x + γ(v − x)
+
+    With γ = 2/(k+2) from k = 0, the gap after k steps is at most 2L·diam²/(k+2). That is slow for the default `tol`
+    of `minimize`; stop on the method's own certificate instead, with `gap_tol`.
+
+    Args:
+        step_size: γ, a number or a schedule. By default 2/(k+2).
+        adaptive: Take the γ that minimises a quadratic upper bound, whose curvature is found by backtracking.
+    """
+    if not adaptive:
+        schedule = classic_schedule if step_size is None else step_size
+        return solver_for(FrankWolfe(as_option(schedule), None, Restart()))
+    if step_size is not None:
+        raise ValueError("frank_wolfe: `adaptive=True` finds the step itself. Drop it, or drop the step size.")
+    return solver_for(FrankWolfe(None, _search.Search(), Restart()))

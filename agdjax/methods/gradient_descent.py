@@ -1,0 +1,40 @@
+"""Gradient descent, which with a term is ISTA or projected gradient."""
+
+from jax.typing import ArrayLike
+
+from agdjax._pytree import pytree_dataclass
+from agdjax._restart import Restart
+from agdjax._rule import Rule, Schedule, as_option, prox_gradient_step, search_unless
+from agdjax._solver import Solver, State, solver_for
+from agdjax._tree import PyTree
+from agdjax.prox._term import Term
+
+
+@pytree_dataclass
+class GradientDescent(Rule):
+    @property
+    def name(self) -> str:
+        return "gradient_descent"
+
+    def advance(self, term: Term, state: State, grad: PyTree) -> State:
+        x = prox_gradient_step(term, state.query, grad, state.step_size)
+        return state._replace(x=x, query=x)
+
+
+def gradient_descent(
+    step_size: ArrayLike | Schedule | None = None,
+    *,
+    initial_step_size: ArrayLike | None = None,
+    backtracking_factor: ArrayLike = 0.5,
+) -> Solver:
+    """Proximal gradient descent: x ← prox_s(x − s∇f(x)).
+
+    With a constant s ≤ 1/L, the gap after k steps is at most R²/(2sk).
+
+    Args:
+        step_size: s, a number or a schedule. `None` searches for it at every step.
+        initial_step_size: The search's first trial. By default it comes from a gradient difference.
+        backtracking_factor: What a rejected trial multiplies the step size by.
+    """
+    search = search_unless("gradient_descent", step_size, initial_step_size, backtracking_factor)
+    return solver_for(GradientDescent(as_option(step_size), search, Restart()))

@@ -1,0 +1,55 @@
+"""Polyak's heavy ball."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from agdjax import _checks, _tree
+from agdjax._pytree import pytree_dataclass
+from agdjax._restart import Restart
+from agdjax._rule import Rule, Schedule, as_option, option_at
+from agdjax._solver import Solver, State, refuse_terms, solver_for
+from agdjax._tree import PyTree
+from agdjax.prox._term import Term
+
+
+class HeavyBallMemory(NamedTuple):
+    velocity: PyTree  # x − x_prev
+
+
+@pytree_dataclass
+class HeavyBall(Rule):
+    momentum: Any
+
+    @property
+    def name(self) -> str:
+        return "heavy_ball"
+
+    def conditions(self) -> list[_checks.Condition]:
+        given = [(self.momentum is not None, "`momentum` must be a number or a schedule")]
+        return super().conditions() + given + _checks.nonnegative("momentum", self.momentum)
+
+    def check_term(self, term: Term) -> None:
+        refuse_terms(self, term)
+
+    def start(self, x: PyTree, step_size: Array) -> HeavyBallMemory:
+        return HeavyBallMemory(_tree.zeros_like(x))
+
+    def advance(self, term: Term, state: State, grad: PyTree) -> State:
+        beta = option_at(self.momentum, state.step, state.x)
+        velocity = _tree.combine((beta, state.memory.velocity), (-state.step_size, grad))
+        x = _tree.add_scaled(state.query, 1, velocity)
+        return state._replace(x=x, query=x, memory=HeavyBallMemory(velocity))
+
+
+def heavy_ball(step_size: ArrayLike | Schedule, momentum: ArrayLike | Schedule) -> Solver:
+    """The heavy ball (Polyak, 1964), for smooth problems: x ← x + β(x − x_prev) − s∇f(x).
+
+    On a quadratic, s = 4/(√L + √μ)² and β = ρ² give the rate ρ = (√κ − 1)/(√κ + 1). There is no guarantee in general.
+
+    Args:
+        step_size: s, a number or a schedule.
+        momentum: β, a number or a schedule.
+    """
+    return solver_for(HeavyBall(as_option(step_size), None, Restart(), as_option(momentum)))

@@ -1,0 +1,78 @@
+"""Nesterov's accelerated gradient method in its momentum form."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from agdjax import _checks, _tree
+from agdjax._pytree import pytree_dataclass
+from agdjax._restart import as_restart
+from agdjax._rule import Rule, Schedule, as_option, option_at, prox_gradient_step, search_unless
+from agdjax._solver import Solver, State, solver_for
+from agdjax._tree import PyTree
+from agdjax.prox._term import Term
+
+
+@pytree_dataclass
+class Nesterov(Rule):
+    momentum: Any
+    strong_convexity: Any
+
+    @property
+    def name(self) -> str:
+        return "nesterov"
+
+    def conditions(self) -> list[_checks.Condition]:
+        conditions = super().conditions() + _checks.nonnegative("momentum", self.momentum)
+        conditions += _checks.nonnegative("strong_convexity", self.strong_convexity)
+        if self.momentum is not None:
+            conditions.append((self.strong_convexity == 0, "pass `momentum` or `strong_convexity`, not both"))
+        return conditions
+
+    def advance(self, term: Term, state: State, grad: PyTree) -> State:
+        x = prox_gradient_step(term, state.query, grad, state.step_size)
+        return state._replace(x=x, query=_tree.lerp(x, state.x, -self.beta(state)))
+
+    def beta(self, state: State) -> Array:
+        if self.momentum is not None:
+            return option_at(self.momentum, state.step, state.x)
+        t = _tree.scalar(state.age + 1, state.x)
+        product = state.step_size * _tree.scalar(self.strong_convexity, state.x)
+        theta = jnp.sqrt(jnp.where(product > 0, jnp.minimum(product, 1), 1))
+        return jnp.where(product > 0, (1 - theta) / (1 + theta), (t - 1) / (t + 2))
+
+    def may_lengthen(self, state: State) -> Array:
+        # A restart begins a new run, which may begin with any step.
+        return state.age == 0
+
+
+def nesterov(
+    step_size: ArrayLike | Schedule | None = None,
+    momentum: ArrayLike | Schedule | None = None,
+    strong_convexity: ArrayLike = 0.0,
+    restart: str | int | None = None,
+    *,
+    initial_step_size: ArrayLike | None = None,
+    backtracking_factor: ArrayLike = 0.5,
+) -> Solver:
+    """Nesterov's accelerated gradient method (Nesterov, 1983).
+
+        x_t = prox_s(y_{t−1} − s∇f(y_{t−1})),   y_t = x_t + β_t(x_t − x_{t−1})
+
+    By default β_t = (t−1)/(t+2), and with s ≤ 1/L the gap at x_t is at most 2R²/(s(t+1)²).
+
+    Args:
+        step_size: s, a number or a schedule. `None` backtracks. The guarantee needs a step that never grows, so it
+            grows only at a restart; where the curvature falls along the way, prefer `fista`.
+        momentum: Your own β, a number or a schedule, with no guarantee. A schedule gets t − 1, as in optax.
+        strong_convexity: μ. If positive, β = (1−θ)/(1+θ) with θ = √(sμ), and the gap falls like (1−θ)^t.
+        restart: `"gradient"`, `"function"` or a period: when to drop the momentum.
+        initial_step_size: The search's first trial. By default it comes from a gradient difference.
+        backtracking_factor: What a rejected trial multiplies the step size by.
+    """
+    search = search_unless("nesterov", step_size, initial_step_size, backtracking_factor)
+    return solver_for(
+        Nesterov(as_option(step_size), search, as_restart("nesterov", restart), as_option(momentum), strong_convexity)
+    )

@@ -1,0 +1,82 @@
+"""The optimised gradient method, and its proximal form POGM."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from agdjax import _checks, _tree
+from agdjax._pytree import pytree_dataclass
+from agdjax._restart import as_restart
+from agdjax._rule import Rule, Schedule, as_option
+from agdjax._solver import Solver, State, solver_for
+from agdjax._tree import PyTree
+from agdjax.prox._term import Term
+
+
+class OgmMemory(NamedTuple):
+    descended: PyTree  # w_k
+    pull: PyTree  # s(z_k − x_k)/γ_k, which is s times a subgradient of h at x_k
+    theta: Array
+
+
+def next_theta(theta: Array, is_last: Array | bool) -> Array:
+    return (1 + jnp.sqrt(1 + jnp.where(is_last, 8.0, 4.0) * theta**2)) / 2
+
+
+@pytree_dataclass
+class Ogm(Rule):
+    num_steps: Any
+
+    @property
+    def name(self) -> str:
+        return "ogm"
+
+    def conditions(self) -> list[_checks.Condition]:
+        return super().conditions() + _checks.positive("num_steps", self.num_steps)
+
+    def start(self, x: PyTree, step_size: Array) -> OgmMemory:
+        return OgmMemory(x, _tree.zeros_like(x), jnp.ones_like(step_size))
+
+    def advance(self, term: Term, state: State, grad: PyTree) -> State:
+        old = state.memory
+        is_last = False if self.num_steps is None else state.step + 1 == jnp.asarray(self.num_steps).astype(jnp.int32)
+        theta = next_theta(old.theta, is_last)
+        stretch = (2 * old.theta + theta - 1) / theta  # γ_k/s
+        descended = _tree.add_scaled(state.query, -state.step_size, grad)
+        z = _tree.combine(
+            (1, descended),
+            ((old.theta - 1) / theta, _tree.sub(descended, old.descended)),
+            (-state.step_size * old.theta / theta, grad),
+            ((old.theta - 1) / theta, old.pull),
+        )
+        x = term.prox(z, state.step_size * stretch)
+        memory = OgmMemory(descended, _tree.scale(1 / stretch, _tree.sub(z, x)), theta)
+        return state._replace(x=x, query=x, memory=memory)
+
+    def opposes_gradient(self, old: State, new: State, grad: PyTree) -> Array:
+        # x_k overshoots by design. The test belongs to the points that a plain step reaches (Kim and Fessler, 2018).
+        def plain(state: State) -> State:
+            return state._replace(x=_tree.sub(state.memory.descended, state.memory.pull))
+
+        return super().opposes_gradient(plain(old), plain(new), grad)
+
+
+def ogm(step_size: ArrayLike | Schedule, num_steps: int | None = None, restart: str | int | None = None) -> Solver:
+    """The optimised gradient method (Kim and Fessler, 2016); with a term, POGM (Taylor, Hendrickx and Glineur, 2017).
+
+        θ_k = (1 + √(1 + 4θ_{k−1}²))/2,   γ_k = s(2θ_{k−1} + θ_k − 1)/θ_k,   w_k = x_{k−1} − s∇f(x_{k−1})
+        z_k = w_k + (θ_{k−1}−1)/θ_k·(w_k − w_{k−1}) + θ_{k−1}/θ_k·(w_k − x_{k−1})
+                  + s(θ_{k−1}−1)/(γ_{k−1}θ_k)·(z_{k−1} − x_{k−1})
+        x_k = prox_{γ_k}(z_k)
+
+    On a smooth problem the gap at k = `num_steps` is at most R²/(2sθ_k²), the least that any first-order method can
+    promise in high dimension.
+
+    Args:
+        step_size: s, at most 1/L; a number or a schedule.
+        num_steps: The planned last step, at which θ takes 8 for 4.
+        restart: `"gradient"`, `"function"` or a period: when to drop the momentum.
+    """
+    return solver_for(Ogm(as_option(step_size), None, as_restart("ogm", restart), num_steps))

@@ -1,0 +1,85 @@
+"""Linear coupling in stages, each of which halves a bound on the gap."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from agdjax import _checks, _tree
+from agdjax._pytree import pytree_dataclass
+from agdjax._restart import Restart
+from agdjax._rule import Rule, Schedule, as_option
+from agdjax._solver import Solver, State, refuse_terms, solver_for
+from agdjax._tree import PyTree
+from agdjax.methods.linear_coupling import couple
+from agdjax.prox._term import Term
+
+
+class StagedMemory(NamedTuple):
+    lead: PyTree  # z
+    stage: Array  # completed stages: the gap at this stage's start is at most gap/2^stage
+
+
+@pytree_dataclass
+class RestartedLinearCoupling(Rule):
+    gap: Any
+    distance: Any
+    strong_convexity: Any
+
+    @property
+    def name(self) -> str:
+        return "restarted_linear_coupling"
+
+    def conditions(self) -> list[_checks.Condition]:
+        conditions = super().conditions() + [(self.gap is not None, "`gap` must bound f(x0) − f*")]
+        conditions += _checks.positive("gap", self.gap) + _checks.positive("distance", self.distance)
+        conditions += _checks.nonnegative("strong_convexity", self.strong_convexity)
+        if self.distance is None:
+            conditions.append((self.strong_convexity > 0, "pass `distance`, or a positive `strong_convexity`"))
+        return conditions
+
+    def check_term(self, term: Term) -> None:
+        refuse_terms(self, term)
+
+    def start(self, x: PyTree, step_size: Array) -> StagedMemory:
+        return StagedMemory(lead=x, stage=jnp.zeros((), jnp.int32))
+
+    def stage_ratio(self, stage: Array, step_size: Array) -> Array:
+        """η/s in a stage, which is D/√(2sΔ). The stage takes ⌈4η/s⌉ steps."""
+        mu = _tree.scalar(self.strong_convexity, step_size)
+        by_convexity = 1 / jnp.sqrt(step_size * jnp.where(mu > 0, mu, 1))
+        if self.distance is None:
+            return by_convexity
+        gap = _tree.scalar(self.gap, step_size) * 0.5 ** _tree.scalar(stage, step_size)
+        return jnp.where(mu > 0, by_convexity, _tree.scalar(self.distance, step_size) / jnp.sqrt(2 * step_size * gap))
+
+    def advance(self, term: Term, state: State, grad: PyTree) -> State:
+        ratio = self.stage_ratio(state.memory.stage, state.step_size)
+        return couple(state, grad, ratio * state.step_size)
+
+    def aim(self, state: State) -> State:
+        stage = state.memory.stage
+        is_over = _tree.scalar(state.age, state.x) >= 4 * self.stage_ratio(stage, state.step_size)
+        restarted = state._replace(query=state.x, age=0 * state.age, memory=StagedMemory(state.x, stage + 1))
+        return _tree.where(is_over, restarted, state)
+
+
+def restarted_linear_coupling(
+    step_size: ArrayLike | Schedule,
+    gap: ArrayLike,
+    distance: ArrayLike | None = None,
+    strong_convexity: ArrayLike = 0.0,
+) -> Solver:
+    """`linear_coupling` in stages, for smooth problems.
+
+    A stage takes η = D√(s/(2Δ)) and ⌈√(8D²/(sΔ))⌉ steps, restarts from its mean, and halves Δ. That is O(√(LD²/ε))
+    gradients in all, or O(√κ·log(1/ε)) with μ. It reports the mean of the current stage so far.
+
+    Args:
+        step_size: s, at most 1/L.
+        gap: Δ, a bound on f(x₀) − f*.
+        distance: D, a bound on the distance to a solution from the start of every stage.
+        strong_convexity: μ. If positive, each stage takes D² = 2Δ/μ, and `distance` is not used.
+    """
+    return solver_for(RestartedLinearCoupling(as_option(step_size), None, Restart(), gap, distance, strong_convexity))
