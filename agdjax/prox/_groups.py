@@ -1,0 +1,191 @@
+"""Sums of Euclidean norms over groups of coordinates."""
+
+import dataclasses
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+from jax.typing import ArrayLike
+
+from agdjax import _checks
+from agdjax._pytree import pytree_dataclass, static
+from agdjax._tree import PyTree
+from agdjax.prox._arithmetic import (
+    add_up,
+    magnitude,
+    rebuild,
+    root,
+    safe_unit,
+    shrinkage,
+    soft_threshold,
+    squared,
+    times,
+)
+from agdjax.prox._base import Builtin, checked
+from agdjax.prox._parameters import normalize_axis, paired, spread
+from agdjax.prox._term import Term
+
+Axes = int | tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """An array of group numbers, as bytes so that it can be part of a tree's structure."""
+
+    data: bytes
+    shape: tuple[int, ...]
+    count: int
+
+    @property
+    def flat(self) -> np.ndarray:
+        return np.frombuffer(self.data, np.int32)
+
+    def __repr__(self) -> str:
+        return f"<{self.count} groups>"
+
+
+@dataclasses.dataclass(frozen=True)
+class Grouping:
+    """How a leaf falls into groups."""
+
+    owner: str
+    axis: Axes
+    labels: Labels | None
+
+    def norms(self, leaf: Array) -> Array:
+        """One norm per group."""
+        unit = safe_unit(self._reduce(jnp.abs(stop_gradient(leaf)), is_peak=True))
+        return unit * root(self._reduce(squared(times(leaf, self.expand(1 / unit, leaf))), is_peak=False))
+
+    def expand(self, per_group: Array, leaf: Array) -> Array:
+        """Each group's number at each of its coordinates."""
+        axes = self._axes(leaf)
+        if self.labels is None:
+            return jnp.expand_dims(per_group, axes)
+        return jnp.take(per_group, self.labels.flat, axis=axes[0], mode="clip").reshape(leaf.shape)
+
+    def _reduce(self, sizes: Array, is_peak: bool) -> Array:
+        axes = self._axes(sizes)
+        if self.labels is None:
+            return jnp.max(sizes, axes, initial=0) if is_peak else jnp.sum(sizes, axes)
+        sizes = sizes.ravel() if len(axes) > 1 else jnp.moveaxis(sizes, axes[0], 0)
+        slots = jnp.zeros((self.labels.count, *sizes.shape[1:]), sizes.dtype).at[self.labels.flat]
+        return jnp.moveaxis(slots.max(sizes) if is_peak else slots.add(sizes), 0, axes[0])
+
+    def _axes(self, leaf: Array) -> tuple[int, ...]:
+        if self.labels is not None and self.labels.shape == leaf.shape:
+            return tuple(range(leaf.ndim))
+        given = self.axis if isinstance(self.axis, tuple) else (self.axis,)
+        axes = tuple(normalize_axis(self.owner, axis, leaf) for axis in given) if leaf.ndim else ()
+        if self.labels is not None and (len(axes) != 1 or self.labels.shape != (leaf.shape[axes[0]],)):
+            raise ValueError(
+                f"{self.owner}: `groups` has shape {self.labels.shape}, but x has a leaf of shape {leaf.shape}. Give "
+                "one label per entry along `axis`, or one per entry of the leaf."
+            )
+        return axes
+
+    def weighted_norms(self, name: str, weight: PyTree, x: PyTree) -> list[tuple[Array, Array]]:
+        norms = [self.norms(leaf) for leaf in jax.tree.leaves(x)]
+        return list(zip(norms, spread(self.owner, name, weight, x, [norm.shape for norm in norms]), strict=True))
+
+    def shrink(self, name: str, weight: PyTree, v: PyTree, step: Array) -> PyTree:
+        rows = zip(jax.tree.leaves(v), self.weighted_norms(name, weight, v), strict=True)
+        return rebuild(v, [times(leaf, self.expand(shrinkage(norms, step * w), leaf)) for leaf, (norms, w) in rows])
+
+    def penalty(self, name: str, weight: PyTree, x: PyTree) -> Array:
+        return add_up(w * norms for norms, w in self.weighted_norms(name, weight, x))
+
+
+@pytree_dataclass
+class GroupL2(Builtin, name="group_l2"):
+    weight: PyTree
+    axis: Axes = static()
+    groups: Labels | None = static()
+
+    def _prox(self, v: PyTree, step: Any) -> PyTree:
+        return Grouping(self.name, self.axis, self.groups).shrink("weight", self.weight, v, step)
+
+    def _evaluate(self, x: PyTree) -> Array:
+        return Grouping(self.name, self.axis, self.groups).penalty("weight", self.weight, x)
+
+    def _conditions(self) -> list[_checks.Condition]:
+        return _checks.nonnegative("weight", self.weight)
+
+
+@pytree_dataclass
+class SparseGroup(Builtin, name="sparse_group"):
+    l1: PyTree
+    l2: PyTree
+    axis: Axes = static()
+    groups: Labels | None = static()
+
+    def _prox(self, v: PyTree, step: Any) -> PyTree:
+        sparse = rebuild(v, [soft_threshold(leaf, step * l1) for leaf, l1 in paired(self.name, v, l1=self.l1)])
+        return Grouping(self.name, self.axis, self.groups).shrink("l2", self.l2, sparse, step)
+
+    def _evaluate(self, x: PyTree) -> Array:
+        lasso = add_up(l1 * magnitude(leaf) for leaf, l1 in paired(self.name, x, l1=self.l1))
+        return lasso + Grouping(self.name, self.axis, self.groups).penalty("l2", self.l2, x)
+
+    def _conditions(self) -> list[_checks.Condition]:
+        return _checks.nonnegative("l1", self.l1) + _checks.nonnegative("l2", self.l2)
+
+
+def _as_axes(owner: str, axis: Any) -> Axes:
+    try:
+        return tuple(map(operator.index, axis)) if isinstance(axis, tuple | list) else operator.index(axis)
+    except TypeError:
+        raise TypeError(
+            f"{owner}: `axis` must be an integer or a tuple of them, not {axis!r}. Pass labels as `groups=`."
+        ) from None
+
+
+def _as_labels(owner: str, groups: Any) -> Labels | None:
+    if groups is None:
+        return None
+    if _checks.is_traced(groups):
+        raise TypeError(f"{owner}: `groups` fixes shapes, so it cannot be traced. Make it with NumPy, outside `jit`.")
+    message = f"{owner}: `groups` must be an array of integers from 0 up, giving each coordinate's group."
+    try:
+        labels = np.asarray(groups)
+    except ValueError:
+        raise ValueError(message) from None
+    if labels.dtype.kind not in "iu" or labels.ndim == 0 or labels.size == 0 or labels.min() < 0:
+        raise ValueError(message)
+    return Labels(labels.astype(np.int32).tobytes(), labels.shape, int(labels.max()) + 1)
+
+
+def group_l2(weight: PyTree, axis: Axes = -1, *, groups: ArrayLike | list[int] | None = None) -> Term:
+    """The group lasso penalty Σ weight_g·‖x_g‖₂, which sets whole groups to zero.
+
+    ```python
+    import jax.numpy as jnp
+    from agdjax import prox
+
+    x = prox.group_l2(1.0, groups=[0, 0, 1]).prox(jnp.array([3.0, 4.0, 0.5]))
+    assert jnp.allclose(x, jnp.array([2.4, 3.2, 0.0]))
+    ```
+
+    Args:
+        weight: Non-negative: a number, an array with one entry per group, or a pytree of them that matches x.
+        axis: The axis or axes of each leaf that a norm runs over. By default each row of a matrix is a group.
+        groups: For uneven groups, an integer label from 0 up for each entry along `axis`, or for each entry of the
+            leaf. New labels recompile.
+    """
+    return checked(GroupL2(weight, _as_axes("group_l2", axis), _as_labels("group_l2", groups)))
+
+
+def sparse_group(l1: PyTree, l2: PyTree, axis: Axes = -1, *, groups: ArrayLike | list[int] | None = None) -> Term:
+    """The sparse group lasso penalty l1·‖x‖₁ + Σ l2_g·‖x_g‖₂.
+
+    Args:
+        l1: The weight of the coordinates, as in `l1`.
+        l2: The weight of the groups, as in `group_l2`.
+        axis: As in `group_l2`.
+        groups: As in `group_l2`.
+    """
+    return checked(SparseGroup(l1, l2, _as_axes("sparse_group", axis), _as_labels("sparse_group", groups)))

@@ -1,0 +1,184 @@
+"""The simplex, and the two terms that reduce to it: the l1 ball and the largest magnitude."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+from jax.typing import ArrayLike
+
+from agdjax import _checks, _tree
+from agdjax._pytree import pytree_dataclass
+from agdjax._tree import PyTree
+from agdjax.prox._arithmetic import add_up, any_of, magnitude, phase, rebuild, times, with_derivative_of
+from agdjax.prox._base import BoundedSet, Builtin, checked
+from agdjax.prox._term import Term
+
+
+class Cut(NamedTuple):
+    """A projection onto the simplex: `parts` is `values − threshold` where `is_kept`, and zero elsewhere."""
+
+    parts: list[Array]
+    is_kept: list[Array]
+    threshold: Array
+
+
+def _largest(values: list[Array]) -> Array:
+    return functools.reduce(jnp.maximum, [jnp.max(leaf, initial=-jnp.inf) for leaf in values])
+
+
+def _share(excesses: list[Array], is_kept: list[Array], total: Array) -> Array:
+    """What each kept value gets on top of its excess, for the sum to be `total`."""
+    count = add_up(kept.astype(jnp.int32) for kept in is_kept)
+    return (total - add_up(excesses)) / count.astype(total.dtype)
+
+
+def _excesses(values: list[Array], pivot: Array) -> tuple[list[Array], list[Array]]:
+    return [jnp.where(leaf < pivot, 0, leaf - pivot) for leaf in values], [~(leaf < pivot) for leaf in values]
+
+
+def _smallest_kept(values: list[Array], total: Array) -> Array:
+    """Michelot's iteration: drop the values below the threshold that the kept ones call for, until none is.
+
+    The threshold is held as `pivot − share`, with the pivot one of the values, so a common offset costs no digits.
+    This is Newton's method on a convex piecewise linear function: each pass divides the product of the surplus and the
+    number kept by four or more, which bounds the passes by log₂ n plus half the bits of the significand.
+    """
+    peak = _largest(values)
+
+    def drop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        pivot, share, _ = state
+        survivors = [jnp.min(jnp.where(leaf - pivot >= -share, leaf, peak), initial=jnp.inf) for leaf in values]
+        pivot = functools.reduce(jnp.minimum, survivors)
+        share = _share(*_excesses(values, pivot), total)
+        return pivot, share, (share < 0) & (pivot < peak)
+
+    # Comparisons, not constants, so that the carry varies over the same mesh axes as the data under `shard_map`.
+    start = peak, jnp.where(peak == peak, total, peak), (peak == peak) & (total == total)
+    return jax.lax.while_loop(lambda state: state[2], drop, start)[0]
+
+
+@jax.jit
+def cut_to_total(values: list[Array], total: Array) -> Cut:
+    pivot = _smallest_kept(*stop_gradient((values, total)))
+    excesses, is_kept = _excesses(values, pivot)
+    # A total of zero leaves a single point, which tied values must not move.
+    excesses = [excess * (total != 0).astype(total.dtype) for excess in excesses]
+    share = _share(excesses, is_kept, total)
+    share -= stop_gradient(jnp.minimum(share, 0))
+    parts = [jnp.where(kept, excess + share, 0) for excess, kept in zip(excesses, is_kept, strict=True)]
+    return Cut(parts, is_kept, pivot - share)
+
+
+def cut_to_radius(sizes: list[Array], radius: Array) -> tuple[Array, Cut]:
+    """Whether the sizes add up to at most `radius`, and their projection if they do not."""
+    is_inside = (add_up(sizes) <= radius) & (radius > 0)
+    return is_inside, cut_to_total(sizes, jnp.where(is_inside, 0, radius))
+
+
+def _onto_l1_ball(leaves: list[Array], is_inside: Array, cut: Cut) -> list[Array]:
+    return [jnp.where(is_inside, leaf, times(phase(leaf), part)) for leaf, part in zip(leaves, cut.parts, strict=True)]
+
+
+def _first_peak(values: list[Array]) -> list[Array]:
+    """Masks that select one largest entry."""
+    peak, is_taken, masks = _largest(values), jnp.asarray(False), []
+    for leaf in values:
+        positions = jnp.arange(leaf.size).reshape(leaf.shape)
+        first = jnp.min(jnp.where(leaf == peak, positions, leaf.size), initial=leaf.size)
+        masks.append((positions == first) & ~is_taken)
+        is_taken |= first < leaf.size
+    return masks
+
+
+@pytree_dataclass
+class Simplex(BoundedSet, name="simplex", takes_complex=False):
+    total: ArrayLike
+
+    def _nearest(self, x: PyTree) -> PyTree:
+        return rebuild(x, cut_to_total(jax.tree.leaves(x), _tree.scalar(self.total, x)).parts)
+
+    def _contains(self, x: PyTree, allowance: float) -> Array:
+        leaves, total = jax.tree.leaves(x), _tree.scalar(self.total, x)
+        gap = _tree.total(map(jnp.sum, leaves), x) - total
+        return ~any_of(leaf < 0 for leaf in leaves) & (jnp.abs(gap) <= allowance * total)
+
+    def _oracle(self, direction: PyTree) -> PyTree:
+        masks = _first_peak([-leaf for leaf in jax.tree.leaves(direction)])
+        return rebuild(direction, [jnp.where(mask, _tree.scalar(self.total, direction), 0) for mask in masks])
+
+    def _conditions(self) -> list[_checks.Condition]:
+        return _checks.nonnegative("total", self.total)
+
+
+@pytree_dataclass
+class L1Ball(BoundedSet, name="l1_ball"):
+    radius: ArrayLike
+
+    def _nearest(self, x: PyTree) -> PyTree:
+        leaves = jax.tree.leaves(x)
+        is_inside, cut = cut_to_radius([magnitude(leaf) for leaf in leaves], _tree.scalar(self.radius, x))
+        return rebuild(x, _onto_l1_ball(leaves, is_inside, cut))
+
+    def _contains(self, x: PyTree, allowance: float) -> Array:
+        length = _tree.total((jnp.sum(jnp.abs(leaf)) for leaf in jax.tree.leaves(x)), x)
+        return length <= (1 + allowance) * _tree.scalar(self.radius, x)
+
+    def _oracle(self, direction: PyTree) -> PyTree:
+        leaves, radius = jax.tree.leaves(direction), _tree.scalar(self.radius, direction)
+        rows = zip(leaves, _first_peak([jnp.abs(leaf) for leaf in leaves]), strict=True)
+        return rebuild(direction, [jnp.where(mask, times(phase(leaf), -radius), 0) for leaf, mask in rows])
+
+    def _conditions(self) -> list[_checks.Condition]:
+        return _checks.nonnegative("radius", self.radius)
+
+
+@pytree_dataclass
+class Linf(Builtin, name="linf"):
+    weight: ArrayLike
+
+    def _prox(self, v: PyTree, step: Any) -> PyTree:
+        leaves = jax.tree.leaves(v)
+        is_inside, cut = cut_to_radius([magnitude(leaf) for leaf in leaves], step * _tree.scalar(self.weight, v))
+
+        def cap(leaf: Array, kept: Array, dual: Array) -> Array:
+            # Moreau's identity gives the same point, but not with exactly equal peaks.
+            capped = jnp.where(kept, times(phase(leaf), cut.threshold), leaf)
+            return with_derivative_of(leaf - dual, jnp.where(is_inside, 0, capped))
+
+        return rebuild(v, map(cap, leaves, cut.is_kept, _onto_l1_ball(leaves, is_inside, cut)))
+
+    def _evaluate(self, x: PyTree) -> Array:
+        return _tree.scalar(self.weight, x) * _largest([magnitude(leaf) for leaf in jax.tree.leaves(x) if leaf.size])
+
+    def _conditions(self) -> list[_checks.Condition]:
+        return _checks.nonnegative("weight", self.weight)
+
+
+def simplex(total: ArrayLike = 1.0) -> Term:
+    """The constraint x ≥ 0 and Σ xᵢ = total, over all coordinates of all leaves. For one per row, see `along_axis`.
+
+    Args:
+        total: A non-negative number.
+    """
+    return checked(Simplex(total), scalars=("total",))
+
+
+def l1_ball(radius: ArrayLike) -> Term:
+    """The constraint Σ |xᵢ| ≤ radius.
+
+    Args:
+        radius: A non-negative number.
+    """
+    return checked(L1Ball(radius), scalars=("radius",))
+
+
+def linf(weight: ArrayLike) -> Term:
+    """The penalty weight·maxᵢ |xᵢ|.
+
+    Args:
+        weight: A non-negative number.
+    """
+    return checked(Linf(weight), scalars=("weight",))
