@@ -1,6 +1,7 @@
 """Accelerated first-order and proximal solvers for JAX."""
 
 from agdjax import prox
+from agdjax._certificate import certificate
 from agdjax._problem import Problem
 from agdjax._solver import Solver, State
 from agdjax.methods.acg import acg, fista
@@ -22,6 +23,7 @@ __all__ = [
     "acg",
     "ada_agd_plus",
     "agd_plus",
+    "certificate",
     "conjugate_gradient",
     "fista",
     "frank_wolfe",
