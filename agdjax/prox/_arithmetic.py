@@ -143,3 +143,13 @@ def clamp(v: Array, lower: Array, upper: Array) -> Array:
 def with_derivative_of(model: Array, value: Array) -> Array:
     """`value`, differentiated as `model`: a simpler formula for the same number, which rounds worse."""
     return stop_gradient(value) + (model - stop_gradient(model))
+
+
+def run_means(values: Array, additions: Array, is_start: Array) -> Array:
+    """`values + additions`, averaged over each run of neighbours. A run begins where `is_start` holds."""
+    first = jax.lax.cummax(jnp.where(is_start, jnp.arange(values.size), 0))
+    # Measured from the run's first value, so that a common offset costs no digits.
+    origin = stop_gradient(values)[first]
+    sums = jnp.zeros_like(values).at[first].add(values - origin + additions, indices_are_sorted=True)
+    counts = jnp.zeros_like(first).at[first].add(1, indices_are_sorted=True)
+    return origin + sums[first] / counts[first].astype(values.dtype)

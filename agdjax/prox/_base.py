@@ -16,20 +16,20 @@ from agdjax.prox._arithmetic import any_of, as_floats, lift, restore
 from agdjax.prox._term import Term
 
 
-def _summary(value: Any) -> str:
+def summary(value: Any) -> str:
     if isinstance(value, jax.tree_util.Partial):
-        return _summary(value.func)
+        return summary(value.func)
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         is_short = value.size <= 6 and not _checks.is_traced(value)
         return str(value).replace("\n", "") if is_short else f"{value.dtype}{list(value.shape)}"
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key!r}: {_summary(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{key!r}: {summary(item)}" for key, item in value.items()) + "}"
     return getattr(value, "__name__", None) or repr(value)
 
 
 def _describe(term: Any) -> str:
     shown = [field.name for field in dataclasses.fields(term) if field.repr and getattr(term, field.name) is not None]
-    return f"{term.name}({', '.join(f'{name}={_summary(getattr(term, name))}' for name in shown)})"
+    return f"{term.name}({', '.join(f'{name}={summary(getattr(term, name))}' for name in shown)})"
 
 
 class Builtin(Term):
@@ -55,9 +55,7 @@ class Builtin(Term):
         x = as_floats(x)
         if self._is_finite_everywhere:
             return self._penalty(x)
-        # Hundreds of roundings in float32, as a long run of convex combinations gathers, but only five in bfloat16.
-        allowance = _tree.epsilon(x) ** (2 / 3)
-        is_feasible = self._contains(jax.lax.stop_gradient(self._lift(x)), allowance)
+        is_feasible = _is_empty(x) or self._contains(jax.lax.stop_gradient(self._lift(x)), rounding_allowance(x))
         has_nan = any_of(jnp.isnan(leaf) for leaf in jax.tree.leaves(x))
         return jnp.where(has_nan, jnp.nan, jnp.where(is_feasible, self._penalty(x), jnp.inf))
 
@@ -158,9 +156,19 @@ def require_numbers(owner: str, name: str, value: Any, *, scalar: bool = False, 
         raise TypeError(f"{owner}: `{name}` must be real, not complex.")
     if scalar and not _is_scalar(value):
         raise ValueError(
-            f"{owner}: `{name}` must be a single number, not {_summary(value)}. For several, use `per_leaf` or "
+            f"{owner}: `{name}` must be a single number, not {summary(value)}. For several, use `per_leaf` or "
             "`jax.vmap`."
         )
+
+
+def require_function(owner: str, name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{owner}: `{name}` must be a function, not {value!r}.")
+
+
+def rounding_allowance(x: PyTree) -> float:
+    """Relative: 200 roundings in float32, as a long run of convex combinations gathers, but only five in bfloat16."""
+    return _tree.epsilon(x) ** (2 / 3)
 
 
 def single_step(owner: str, step: Any) -> Any:

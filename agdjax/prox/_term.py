@@ -37,6 +37,11 @@ class Term:
         """Whether h is the indicator of a bounded set that offers `linear_oracle`."""
         return False
 
+    @property
+    def _is_finite_everywhere(self) -> bool:
+        """Whether the domain of h is known to be the whole space."""
+        return False
+
     def value(self, x: PyTree) -> Array:
         """h(x): infinite outside the domain, with an allowance for rounding."""
         return self._penalty(x)
@@ -72,6 +77,10 @@ class Zero(Term):
 
     @property
     def is_separable(self) -> bool:
+        return True
+
+    @property
+    def _is_finite_everywhere(self) -> bool:
         return True
 
     def prox(self, v: PyTree, step: ArrayLike | PyTree = 1.0) -> PyTree:
