@@ -9,6 +9,7 @@ from jax import Array
 
 from agdjax import _checks, _tree
 from agdjax._problem import Problem, as_point
+from agdjax._theorem import Bound, Constants
 from agdjax._tree import PyTree
 from agdjax.prox._term import Term, Zero
 
@@ -74,6 +75,14 @@ class Method:
 
     def update(self, problem: Problem, state: State) -> State:
         raise NotImplementedError
+
+    def update_while(self, problem: Problem, state: State, proceeds: Callable[[State], Array]) -> State:
+        """Repeats `update`. A method overrides this only to arrange the same updates into faster loops."""
+        return jax.lax.while_loop(proceeds, lambda state: self.update(problem, state), state)
+
+    def bound(self, known: Constants) -> Bound:
+        """The method's theorem for a problem with these constants. Raises if it has none."""
+        known.refuse("in closed form. Use a method that has, such as `fista(step_size)`, or ask for a `certificate`")
 
 
 def refuse_terms(method: Method, term: Term) -> None:

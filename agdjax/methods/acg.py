@@ -11,6 +11,7 @@ from agdjax._pytree import pytree_dataclass, static
 from agdjax._restart import as_restart
 from agdjax._rule import Rule, Schedule, as_option, prox_gradient_step, search_unless
 from agdjax._solver import Solver, State, solver_for
+from agdjax._theorem import Bound, Constants, accelerated
 from agdjax._tree import PyTree
 from agdjax.prox._term import Term, Zero, as_term
 
@@ -23,8 +24,8 @@ class AcgMemory(NamedTuple):
 
 
 def next_weight(weight: Array, step_size: Array) -> Array:
-    """The a with A + a = a²/s."""
-    return step_size * (1 + jnp.sqrt(1 + 4 * (weight / step_size))) / 2
+    """The a with A + a = a²/s. It is zero where a schedule makes s zero."""
+    return step_size * (1 + jnp.sqrt(1 + 4 * _tree.ratio(weight, step_size))) / 2
 
 
 @pytree_dataclass
@@ -45,7 +46,7 @@ class Acg(Rule):
     def aim(self, state: State) -> State:
         lead, weight = state.memory
         a = next_weight(weight, state.step_size)
-        return state._replace(query=_tree.lerp(state.x, lead, a / (weight + a)))
+        return state._replace(query=_tree.lerp(state.x, lead, _tree.ratio(a, weight + a)))
 
     def advance(self, term: Term, state: State, grad: PyTree) -> State:
         lead, weight = state.memory
@@ -53,14 +54,18 @@ class Acg(Rule):
         if self.rule == "at":
             lead = prox_gradient_step(term, lead, grad, a)
             # From the end of `lead`, so that the first step after a restart is exactly that prox, zeros and all.
-            y = _tree.lerp(lead, state.x, weight / (weight + a))
+            y = _tree.lerp(lead, state.x, _tree.ratio(weight, weight + a))
         else:
             y = prox_gradient_step(term, state.query, grad, state.step_size)
             if self.rule == "llm":
                 lead = prox_gradient_step(term, lead, grad, a)
             else:
-                lead = self.domain._project(_tree.lerp(y, state.x, -weight / a))
+                lead = self.domain._project(_tree.lerp(y, state.x, -_tree.ratio(weight, a)))
         return state._replace(x=y, memory=AcgMemory(lead, weight + a))
+
+    def bound(self, known: Constants) -> Bound:
+        # R²/(2A_k), as A₁ = s and each later step adds at least √s/2 to √A.
+        return accelerated(self, known, grows=True)
 
 
 def acg(
@@ -83,8 +88,8 @@ def acg(
     | `"at"` (Auslender and Teboulle, 2006) | (A_k y_k + a·long)/A_{k+1} | long |
     | `"llm"` (Lan, Lu and Monteiro, 2011) | short | long |
 
-    It reports y_k, whose gap is at most R²/(2A_k): 2R²/(sk²) for a constant s ≤ 1/L. `state.memory.lead` is x_k and
-    `state.memory.weight` is A_k.
+    It reports y_k, whose gap is at most R²/(2A_k): 2R²/(s(k+1)²) for a constant s ≤ 1/L. `state.memory.lead` is x_k
+    and `state.memory.weight` is A_k.
 
     Args:
         rule: `"fista"`, `"at"` or `"llm"`. The last two take every gradient inside the domain of h.

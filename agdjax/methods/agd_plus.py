@@ -12,6 +12,7 @@ from agdjax._pytree import pytree_dataclass
 from agdjax._restart import Restart
 from agdjax._rule import Rule, Schedule, as_option
 from agdjax._solver import Solver, State, count, solver_for
+from agdjax._theorem import Bound, Constants, fixed_step
 from agdjax._tree import PyTree
 from agdjax.prox._term import Term
 
@@ -58,6 +59,10 @@ class AgdPlus(Rule):
         intercept = state.memory.intercept + weights(state.age + 1, state.x)[0] * at_origin
         state = state._replace(memory=state.memory._replace(intercept=intercept))
         return self.fixed_step(problem.prox, count(state, 1, 1), grad)
+
+    def bound(self, known: Constants) -> Bound:
+        step, radius = fixed_step(self, known), known.radius()
+        return Bound(lambda k: 2 * radius**2 / (step * k * (k + 1)))
 
 
 def agd_plus(step_size: ArrayLike | Schedule) -> Solver:

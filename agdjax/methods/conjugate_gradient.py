@@ -1,9 +1,11 @@
 """Conjugate gradients: the linear method on a quadratic, Polak–Ribière+ on anything else."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from agdjax import _search, _tree
@@ -11,6 +13,7 @@ from agdjax._hessian import hessian_at
 from agdjax._problem import Problem
 from agdjax._pytree import pytree_dataclass
 from agdjax._solver import Method, Solver, State, count, fresh_state, refuse_terms, solver_for
+from agdjax._theorem import Bound, Constants
 from agdjax._tree import PyTree
 from agdjax.prox._term import Term
 
@@ -60,6 +63,13 @@ class ConjugateGradient(Method):
         accepted = accepted._replace(step_size=_line_minimiser(problem, accepted))
         rejected = state._replace(step_size=_search.bounded(state.step_size / 4))
         return _aim(count(_tree.where(is_good, accepted, rejected), fun=2, grad=3))
+
+    def bound(self, known: Constants) -> Bound:
+        known.require_quadratic()
+        smoothness, radius, gap = known.need("smoothness"), known.radius(), known.smooth_gap()
+        root = math.sqrt(known.strong_convexity / smoothness)
+        rate = (1 - root) / (1 + root)
+        return Bound(lambda k: np.minimum(smoothness * radius**2 / (2 * (2 * k + 1) ** 2), 4 * gap * rate ** (2 * k)))
 
 
 def _line_minimiser(problem: Problem, state: State) -> Array:

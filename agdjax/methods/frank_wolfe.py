@@ -1,6 +1,7 @@
 """The Frank–Wolfe, or conditional gradient, method."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -9,6 +10,7 @@ from agdjax._pytree import pytree_dataclass
 from agdjax._restart import Restart
 from agdjax._rule import Rule, Schedule, as_option
 from agdjax._solver import Solver, State, solver_for
+from agdjax._theorem import Bound, Constants, by_search
 from agdjax._tree import PyTree
 from agdjax.prox._term import Term
 
@@ -48,8 +50,24 @@ class FrankWolfe(Rule):
         x = _tree.scale(jnp.where(_tree.all_finite(grad), 1.0, jnp.nan), x)
         return state._replace(x=x, query=x)
 
+    def bound(self, known: Constants) -> Bound:
+        if self.search is None and getattr(self.step_size, "func", None) is not classic_schedule:
+            known.refuse("with a `step_size` of your own. Drop it")
+        smoothness, diameter = known.need("smoothness"), known.need("diameter")
 
-def frank_wolfe(step_size: ArrayLike | Schedule | None = None, *, adaptive: bool = False) -> Solver:
+        def formula(k: np.ndarray, s: float) -> np.ndarray:
+            return 2 * diameter**2 / (s * (k + 2))
+
+        return by_search(self, known, formula) if self.search else Bound(lambda k: formula(k, 1 / smoothness))
+
+
+def frank_wolfe(
+    step_size: ArrayLike | Schedule | None = None,
+    *,
+    adaptive: bool = False,
+    initial_step_size: ArrayLike | None = None,
+    backtracking_factor: ArrayLike = 0.5,
+) -> Solver:
     """The Frank–Wolfe method (1956), for a bounded set with a linear oracle.
 
         v = argmin over the set of ⟨∇f(x), v⟩,   x ← x + γ(v − x)
@@ -60,10 +78,14 @@ def frank_wolfe(step_size: ArrayLike | Schedule | None = None, *, adaptive: bool
     Args:
         step_size: γ, a number or a schedule. By default 2/(k+2).
         adaptive: Take the γ that minimises a quadratic upper bound, whose curvature is found by backtracking.
+        initial_step_size: With `adaptive`, the first trial for 1/curvature. By default from a gradient difference.
+        backtracking_factor: With `adaptive`, what a rejected trial multiplies 1/curvature by.
     """
     if not adaptive:
+        if initial_step_size is not None:
+            raise ValueError("frank_wolfe: `initial_step_size` starts a search. Drop it, or pass `adaptive=True`.")
         schedule = classic_schedule if step_size is None else step_size
         return solver_for(FrankWolfe(as_option(schedule), None, Restart()))
     if step_size is not None:
         raise ValueError("frank_wolfe: `adaptive=True` finds the step itself. Drop it, or drop the step size.")
-    return solver_for(FrankWolfe(None, _search.Search(), Restart()))
+    return solver_for(FrankWolfe(None, _search.Search(initial_step_size, backtracking_factor), Restart()))

@@ -1,11 +1,13 @@
 """Gradient descent, which with a term is ISTA or projected gradient."""
 
+import numpy as np
 from jax.typing import ArrayLike
 
 from agdjax._pytree import pytree_dataclass
 from agdjax._restart import Restart
 from agdjax._rule import Rule, Schedule, as_option, prox_gradient_step, search_unless
 from agdjax._solver import Solver, State, solver_for
+from agdjax._theorem import Bound, Constants, by_step_size
 from agdjax._tree import PyTree
 from agdjax.prox._term import Term
 
@@ -20,6 +22,18 @@ class GradientDescent(Rule):
         x = prox_gradient_step(term, state.query, grad, state.step_size)
         return state._replace(x=x, query=x)
 
+    def bound(self, known: Constants) -> Bound:
+        radius, mu, gap = known.radius(), known.strong_convexity, known.initial_gap
+
+        def formula(k: np.ndarray, s: float) -> np.ndarray:
+            if s * mu == 0:
+                return np.minimum(radius**2 / (2 * s * k), np.inf if gap is None else gap)
+            exponent = -k * np.log1p(-min(s * mu, 1))
+            by_distance = mu * radius**2 / (2 * np.expm1(exponent))
+            return by_distance if gap is None else np.minimum(by_distance, gap * np.exp(-exponent))
+
+        return by_step_size(self, known, formula)
+
 
 def gradient_descent(
     step_size: ArrayLike | Schedule | None = None,
@@ -29,7 +43,7 @@ def gradient_descent(
 ) -> Solver:
     """Proximal gradient descent: x ← prox_s(x − s∇f(x)).
 
-    With a constant s ≤ 1/L, the gap after k steps is at most R²/(2sk).
+    With a constant s ≤ 1/L, the gap after k steps is at most R²/(2sk); with μ, it falls like (1 − sμ)^k.
 
     Args:
         step_size: s, a number or a schedule. `None` searches for it at every step.

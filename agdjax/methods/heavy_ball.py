@@ -1,5 +1,6 @@
 """Polyak's heavy ball."""
 
+import math
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -10,6 +11,7 @@ from agdjax._pytree import pytree_dataclass
 from agdjax._restart import Restart
 from agdjax._rule import Rule, Schedule, as_option, option_at
 from agdjax._solver import Solver, State, refuse_terms, solver_for
+from agdjax._theorem import Bound, Constants
 from agdjax._tree import PyTree
 from agdjax.prox._term import Term
 
@@ -41,6 +43,19 @@ class HeavyBall(Rule):
         velocity = _tree.combine((beta, state.memory.velocity), (-state.step_size, grad))
         x = _tree.add_scaled(state.query, 1, velocity)
         return state._replace(x=x, query=x, memory=HeavyBallMemory(velocity))
+
+    def bound(self, known: Constants) -> Bound:
+        known.require_quadratic()
+        step, beta = known.option("step_size", self.step_size), known.option("momentum", self.momentum)
+        # Each eigenvalue λ has its own recurrence, with the roots of r² − (1 + β − sλ)r + β.
+        middle = max(
+            abs(1 + beta - step * curvature) for curvature in (known.strong_convexity, known.need("smoothness"))
+        )
+        rate = max(math.sqrt(beta), (middle + math.sqrt(max(middle**2 - 4 * beta, 0))) / 2)
+        if known.strong_convexity == 0 or rate >= 1:
+            known.refuse("unless `strong_convexity` is positive, `momentum` < 1 and `step_size` < 2(1 + β)/L")
+        gap = known.smooth_gap()
+        return Bound(lambda k: gap * (rate ** (k - 1) * (rate + k * (middle / 2 + beta))) ** 2)
 
 
 def heavy_ball(step_size: ArrayLike | Schedule, momentum: ArrayLike | Schedule) -> Solver:

@@ -10,6 +10,7 @@ from agdjax._pytree import pytree_dataclass
 from agdjax._restart import Restart
 from agdjax._rule import Rule, Schedule, as_option, option_at
 from agdjax._solver import Solver, State, refuse_terms, solver_for
+from agdjax._theorem import Bound, Constants, fixed_step
 from agdjax._tree import PyTree
 from agdjax.prox._term import Term
 
@@ -49,6 +50,11 @@ class LinearCoupling(Rule):
 
     def advance(self, term: Term, state: State, grad: PyTree) -> State:
         return couple(state, grad, option_at(self.dual_step_size, state.step, state.x))
+
+    def bound(self, known: Constants) -> Bound:
+        step, dual_step = fixed_step(self, known), known.option("dual_step_size", self.dual_step_size)
+        regret = known.radius() ** 2 / (2 * dual_step) + dual_step * known.smooth_gap() / step
+        return Bound(lambda k: regret / k)
 
 
 def linear_coupling(step_size: ArrayLike | Schedule, dual_step_size: ArrayLike | Schedule) -> Solver:

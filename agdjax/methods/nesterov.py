@@ -1,5 +1,6 @@
 """Nesterov's accelerated gradient method in its momentum form."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from agdjax._pytree import pytree_dataclass
 from agdjax._restart import as_restart
 from agdjax._rule import Rule, Schedule, as_option, option_at, prox_gradient_step, search_unless
 from agdjax._solver import Solver, State, solver_for
+from agdjax._theorem import Bound, Constants, accelerated, fixed_step
 from agdjax._tree import PyTree
 from agdjax.prox._term import Term
 
@@ -46,6 +48,19 @@ class Nesterov(Rule):
     def may_lengthen(self, state: State) -> Array:
         # A restart begins a new run, which may begin with any step.
         return state.age == 0
+
+    def bound(self, known: Constants) -> Bound:
+        if self.momentum is not None:
+            known.refuse("with a `momentum` of your own. Drop it, or pass `strong_convexity` in its place")
+        mu = known.option("strong_convexity", self.strong_convexity)
+        if mu == 0:
+            return accelerated(self, known, grows=False)
+        if self.search is not None or self.restart.kind is not None:
+            known.refuse("for its own `strong_convexity` with a search or a `restart`. Give a `step_size` alone")
+        known = known.assuming(mu)
+        rate = 1 - math.sqrt(min(fixed_step(self, known) * mu, 1))
+        potential = known.need("initial_gap") + mu * known.radius() ** 2 / 2
+        return Bound(lambda k: potential * rate**k)
 
 
 def nesterov(

@@ -1,8 +1,11 @@
 """The optimised gradient method, and its proximal form POGM."""
 
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -11,6 +14,7 @@ from agdjax._pytree import pytree_dataclass
 from agdjax._restart import as_restart
 from agdjax._rule import Rule, Schedule, as_option
 from agdjax._solver import Solver, State, solver_for
+from agdjax._theorem import Bound, Constants, fixed_step
 from agdjax._tree import PyTree
 from agdjax.prox._term import Term
 
@@ -34,7 +38,8 @@ class Ogm(Rule):
         return "ogm"
 
     def conditions(self) -> list[_checks.Condition]:
-        return super().conditions() + _checks.positive("num_steps", self.num_steps)
+        whole = [] if self.num_steps is None else [(self.num_steps % 1 == 0, "`num_steps` must be a whole number")]
+        return super().conditions() + _checks.positive("num_steps", self.num_steps) + whole
 
     def start(self, x: PyTree, step_size: Array) -> OgmMemory:
         return OgmMemory(x, _tree.zeros_like(x), jnp.ones_like(step_size))
@@ -62,6 +67,34 @@ class Ogm(Rule):
 
         return super().opposes_gradient(plain(old), plain(new), grad)
 
+    def bound(self, known: Constants) -> Bound:
+        if known.has_term:
+            known.refuse("with a term, as POGM. Use `fista`, or ask for a `certificate`")
+        if self.restart.kind is not None:
+            known.refuse("with a `restart`. Drop it")
+        step, radius = fixed_step(self, known), known.radius()
+        last = math.inf if self.num_steps is None else int(known.option("num_steps", self.num_steps))
+
+        def at(k: np.ndarray) -> np.ndarray:
+            theta = np.where(k == last, (1 + np.sqrt(1 + 8 * _theta_at(k - 1) ** 2)) / 2, _theta_at(k))
+            return np.where(k <= last, radius**2 / (2 * step * theta**2), np.inf)
+
+        return Bound(at, lambda k: int(min(k, last)))
+
+
+@functools.cache
+def _first_thetas() -> np.ndarray:
+    thetas = [1.0]
+    while len(thetas) < 2**15:
+        thetas.append((1 + math.sqrt(1 + 4 * thetas[-1] ** 2)) / 2)
+    return np.array(thetas)
+
+
+def _theta_at(k: np.ndarray) -> np.ndarray:
+    """θ_k before the last step. Past the table it grows by ½ a step, which understates it by under 1 part in 10⁵."""
+    tabled = np.minimum(k, _first_thetas().size - 1)
+    return _first_thetas()[tabled.astype(int)] + (k - tabled) / 2
+
 
 def ogm(step_size: ArrayLike | Schedule, num_steps: int | None = None, restart: str | int | None = None) -> Solver:
     """The optimised gradient method (Kim and Fessler, 2016); with a term, POGM (Taylor, Hendrickx and Glineur, 2017).
@@ -71,8 +104,8 @@ def ogm(step_size: ArrayLike | Schedule, num_steps: int | None = None, restart: 
                   + s(θ_{k−1}−1)/(γ_{k−1}θ_k)·(z_{k−1} − x_{k−1})
         x_k = prox_{γ_k}(z_k)
 
-    On a smooth problem the gap at k = `num_steps` is at most R²/(2sθ_k²), the least that any first-order method can
-    promise in high dimension.
+    On a smooth problem the gap is at most R²/(2sθ_k²) up to k = `num_steps`. At that step this is the least that any
+    first-order method can promise in high dimension; beyond it, nothing is promised.
 
     Args:
         step_size: s, at most 1/L; a number or a schedule.

@@ -1,8 +1,10 @@
 """Linear coupling in stages, each of which halves a bound on the gap."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -11,9 +13,13 @@ from agdjax._pytree import pytree_dataclass
 from agdjax._restart import Restart
 from agdjax._rule import Rule, Schedule, as_option
 from agdjax._solver import Solver, State, refuse_terms, solver_for
+from agdjax._theorem import ROUNDING, Bound, Constants, fixed_step
 from agdjax._tree import PyTree
 from agdjax.methods.linear_coupling import couple
 from agdjax.prox._term import Term
+
+# A stage takes ⌈4η/s⌉ steps. Rounding must not add one where 4η/s is whole, or the guarantee would lose count.
+_STAGE_LENGTH = 4 * (1 - ROUNDING)
 
 
 class StagedMemory(NamedTuple):
@@ -46,7 +52,7 @@ class RestartedLinearCoupling(Rule):
         return StagedMemory(lead=x, stage=jnp.zeros((), jnp.int32))
 
     def stage_ratio(self, stage: Array, step_size: Array) -> Array:
-        """η/s in a stage, which is D/√(2sΔ). The stage takes ⌈4η/s⌉ steps."""
+        """η/s in a stage, which is D/√(2sΔ)."""
         mu = _tree.scalar(self.strong_convexity, step_size)
         by_convexity = 1 / jnp.sqrt(step_size * jnp.where(mu > 0, mu, 1))
         if self.distance is None:
@@ -60,9 +66,32 @@ class RestartedLinearCoupling(Rule):
 
     def aim(self, state: State) -> State:
         stage = state.memory.stage
-        is_over = _tree.scalar(state.age, state.x) >= 4 * self.stage_ratio(stage, state.step_size)
+        is_over = _tree.scalar(state.age, state.x) >= _STAGE_LENGTH * self.stage_ratio(stage, state.step_size)
         restarted = state._replace(query=state.x, age=0 * state.age, memory=StagedMemory(state.x, stage + 1))
         return _tree.where(is_over, restarted, state)
+
+    def bound(self, known: Constants) -> Bound:
+        known.assuming(self.strong_convexity)
+        step, gap = fixed_step(self, known), known.option("gap", self.gap)
+        mu = known.option("strong_convexity", self.strong_convexity)
+        if mu > 0:
+            ratio = 1 / math.sqrt(step * mu)
+            length = math.ceil(_STAGE_LENGTH * ratio)
+            return Bound(
+                lambda k: 2 * ratio * gap * 0.5 ** ((k - 1) // length) / ((k - 1) % length + 1),
+                lambda k: k - k % length,
+            )
+        # Stages lengthen by √2, so these outlast any count of steps.
+        first = known.option("distance", self.distance) / math.sqrt(2 * step * gap)
+        stages = np.arange(max(2 * math.ceil(64 - math.log2(first)), 1))
+        ratios = first * 2 ** (stages / 2)
+        ends = np.concatenate([[0], np.cumsum(np.ceil(_STAGE_LENGTH * ratios))])
+
+        def at(k: np.ndarray) -> np.ndarray:
+            stage = np.searchsorted(ends[:-1], k) - 1
+            return 2 * ratios[stage] * gap * 0.5**stage / (k - ends[stage])
+
+        return Bound(at, lambda k: int(ends[ends <= k][-1]))
 
 
 def restarted_linear_coupling(
