@@ -1,6 +1,7 @@
 """Frozen dataclasses that are pytrees: numbers are leaves, code and names are static."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -17,6 +18,10 @@ def static(**kwargs: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree_dataclass(cls: type[T]) -> type[T]:
     """Registers `cls`. JAX rebuilds instances around arbitrary leaves, so validate in the factory, not in the class."""
+    # JAX compares dataclass nodes by their static fields and not their class, so without this one `jit` can answer for
+    # `l1` with the code that it compiled for `squared_l2`.
+    cls.__annotations__ = {**inspect.get_annotations(cls), "_class": type}
+    cls._class = static(default=cls, kw_only=True, repr=False)  # type: ignore[attr-defined]
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
