@@ -29,6 +29,8 @@ class Nesterov(Rule):
     def conditions(self) -> list[_checks.Condition]:
         conditions = super().conditions() + _checks.nonnegative("momentum", self.momentum)
         conditions += _checks.nonnegative("strong_convexity", self.strong_convexity)
+        if self.strong_convexity is None or callable(self.strong_convexity):
+            return [(False, "`strong_convexity` must be a number, and 0 if it is unknown")]
         if self.momentum is not None:
             conditions.append((self.strong_convexity == 0, "pass `momentum` or `strong_convexity`, not both"))
         return conditions

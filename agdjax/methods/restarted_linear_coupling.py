@@ -41,6 +41,8 @@ class RestartedLinearCoupling(Rule):
         conditions = super().conditions() + [(self.gap is not None, "`gap` must bound f(x0) − f*")]
         conditions += _checks.positive("gap", self.gap) + _checks.positive("distance", self.distance)
         conditions += _checks.nonnegative("strong_convexity", self.strong_convexity)
+        if self.strong_convexity is None or callable(self.strong_convexity):
+            return [(False, "`strong_convexity` must be a number, and 0 if it is unknown")]
         if self.distance is None:
             conditions.append((self.strong_convexity > 0, "pass `distance`, or a positive `strong_convexity`"))
         return conditions

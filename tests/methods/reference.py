@@ -1,0 +1,132 @@
+"""The published iterations in plain NumPy. Each yields its reported points; `s` is a function of the steps so far."""
+
+import itertools
+import math
+
+import numpy as np
+
+
+def soft_threshold(weight):
+    return lambda v, t: np.sign(v) * np.maximum(abs(v) - t * weight, 0)
+
+
+def is_restart(restart, age, objective, query, old, new):
+    if restart == "gradient":
+        return (query - new) @ (new - old) > 0
+    if restart == "function":
+        return objective(new) > objective(old)
+    return age == restart
+
+
+def gradient_descent(grad, prox, x, s):
+    for k in itertools.count():
+        x = prox(x - s(k) * grad(x), s(k))
+        yield x
+
+
+def heavy_ball(grad, x, s, beta):
+    previous = x
+    for k in itertools.count():
+        x, previous = x + beta(k) * (x - previous) - s(k) * grad(x), x
+        yield x
+
+
+def conjugate_gradient(matrix, b, x):
+    residual = direction = b - matrix @ x
+    while True:
+        alpha = residual @ residual / (direction @ matrix @ direction)
+        x, following = x + alpha * direction, residual - alpha * matrix @ direction
+        direction, residual = following + following @ following / (residual @ residual) * direction, following
+        yield x
+
+
+def frank_wolfe(grad, oracle, x, gamma):
+    for k in itertools.count():
+        x = x + gamma(k) * (oracle(grad(x)) - x)
+        yield x
+
+
+def nesterov(grad, prox, x, s, beta=lambda t: (t - 1) / (t + 2), restart=None, objective=None):
+    y, t = x, 0
+    for k in itertools.count():
+        t, new = t + 1, prox(y - s(k) * grad(y), s(k))
+        if is_restart(restart, t, objective, y, x, new):
+            y, t = new, 0
+        else:
+            y = new + beta(t) * (new - x)
+        x = new
+        yield x
+
+
+def linear_coupling(grad, x, s, eta):
+    z, seen = x, []
+    for k in itertools.count():
+        seen.append(x)
+        tau, g = 1 / (1 + eta(k) / s(k)), grad(x)
+        z = z - eta(k) * g
+        x = tau * z + (1 - tau) * (x - s(k) * g)
+        yield np.mean(seen, axis=0)
+
+
+def restarted_linear_coupling(grad, x, s, gap, distance=None, mu=0):
+    while True:
+        d = math.sqrt(2 * gap / mu) if mu else distance
+        eta, length = d * math.sqrt(s / (2 * gap)), math.ceil(math.sqrt(8 * d**2 / (s * gap)))
+        stage = list(itertools.islice(linear_coupling(grad, x, lambda _: s, lambda _, eta=eta: eta), length))
+        yield from stage
+        x, gap = stage[-1], gap / 2
+
+
+def agd_plus(grad, prox, x, eta, radius=None, per_coordinate=False):
+    """With a `radius`, AdaAGD+ from the first rate `eta(0)`."""
+    z, mean, total, rate = x, x, 0 * x, eta(0)
+    for t in itertools.count(1):
+        a, before, after = t / 2, (t - 1) * t / 4, t * (t + 1) / 4
+        rate = rate if radius else eta(t - 1)
+        total = total + a * grad((before * mean + a * z) / after)
+        z, previous = prox(x - rate * total, rate * after), z
+        mean = (before * mean + a * z) / after
+        if radius:
+            moved = (z - previous) ** 2
+            rate = (rate**-2 * (1 + (moved if per_coordinate else moved.sum()) / radius**2)) ** -0.5
+        yield mean
+
+
+def acg(grad, prox, y, s, rule, restart=None, objective=None, project=lambda x: x):
+    x, weight, age = y, 0, 0
+    for k in itertools.count():
+        lipschitz = 1 / s(k)
+        a = (1 + math.sqrt(1 + 4 * lipschitz * weight)) / (2 * lipschitz)
+        query = (weight * y + a * x) / (weight + a)
+        short, long = prox(query - grad(query) / lipschitz, 1 / lipschitz), prox(x - a * grad(query), a)
+        new = (weight * y + a * long) / (weight + a) if rule == "at" else short
+        x = project(((weight + a) * new - weight * y) / a) if rule == "fista" else long
+        weight, age = weight + a, age + 1
+        if is_restart(restart, age, objective, query, y, new):
+            x, weight, age = new, 0, 0
+        y = new
+        yield y
+
+
+def ogm(grad, prox, x, s, num_steps=None):
+    w, z, theta, gamma = x, x, 1, 1
+    for k in itertools.count(1):
+        new_theta = (1 + math.sqrt(1 + (8 if k == num_steps else 4) * theta**2)) / 2
+        new_w = x - s * grad(x)
+        z = (
+            new_w
+            + (theta - 1) / new_theta * (new_w - w)
+            + theta / new_theta * (new_w - x)
+            + s * (theta - 1) / (gamma * new_theta) * (z - x)
+        )
+        w, gamma, theta = new_w, s * (2 * theta + new_theta - 1) / new_theta, new_theta
+        x = prox(z, gamma)
+        yield x
+
+
+def restarted(method, x, period):
+    """`method(x)`, begun afresh every `period` steps."""
+    while True:
+        stage = list(itertools.islice(method(x), period))
+        yield from stage
+        x = stage[-1]

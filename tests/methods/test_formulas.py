@@ -1,0 +1,148 @@
+"""With a given step size, `state.x` is the published iterate."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import agdjax
+from agdjax import prox
+from tests.methods import reference
+from tests.methods.support import planted, states
+
+STEP, WEIGHT = 0.25, 0.3
+RULES = ["fista", "at", "llm"]
+shrink = reference.soft_threshold(WEIGHT)
+
+
+def constant(k):
+    return STEP
+
+
+def decaying(k):
+    return STEP / (1 + 0.1 * k)
+
+
+def rising(k):
+    return 0.9 - 0.5 / (1.0 + k)
+
+
+@pytest.fixture(scope="module")
+def lasso():
+    return planted(0, prox.l1(WEIGHT), flatness=0.2)
+
+
+@pytest.fixture(scope="module")
+def smooth():
+    return planted(1, flatness=0.2)
+
+
+def assert_follows(solver, case, expected, count=60):
+    run = states(solver, case.problem, case.x0)
+    np.testing.assert_allclose(run.x[1 : count + 1], list(itertools.islice(expected, count)), rtol=0, atol=1e-11)
+    np.testing.assert_array_equal(run.step, np.arange(len(run.step)))
+    return run
+
+
+@pytest.mark.parametrize(("option", "s"), [(STEP, constant), (decaying, decaying)])
+def test_numbers_and_schedules(lasso, smooth, option, s):
+    start = lasso.grad, shrink, lasso.x0, s
+    assert_follows(agdjax.gradient_descent(option), lasso, reference.gradient_descent(*start))
+    assert_follows(agdjax.nesterov(option), lasso, reference.nesterov(*start))
+    assert_follows(agdjax.agd_plus(option), lasso, reference.agd_plus(*start))
+    for rule in RULES:
+        assert_follows(agdjax.acg(rule, option), lasso, reference.acg(*start, rule))
+
+    second, beta = (rising, rising) if callable(option) else (0.7, lambda _: 0.7)
+    start = smooth.grad, smooth.x0, s, beta
+    assert_follows(agdjax.heavy_ball(option, second), smooth, reference.heavy_ball(*start))
+    assert_follows(agdjax.linear_coupling(option, second), smooth, reference.linear_coupling(*start))
+    expected = reference.nesterov(lasso.grad, shrink, lasso.x0, s, lambda t: beta(t - 1))
+    assert_follows(agdjax.nesterov(option, second), lasso, expected)
+
+
+def test_nesterov_with_strong_convexity(lasso):
+    expected = reference.nesterov(lasso.grad, shrink, lasso.x0, constant, lambda _: 0.9 / 1.1)
+    assert_follows(agdjax.nesterov(STEP, strong_convexity=0.04), lasso, expected)
+
+
+@pytest.mark.parametrize("restart", ["gradient", "function", 7])
+@pytest.mark.parametrize("rule", ["nesterov", *RULES])
+def test_restarts(rule, restart):
+    case = planted(2, prox.l1(WEIGHT), least=0.05)
+    start = case.grad, shrink, case.x0, constant
+    if rule == "nesterov":
+        solver = agdjax.nesterov(STEP, restart=restart)
+        expected = reference.nesterov(*start, restart=restart, objective=case.gap)
+    else:
+        solver, expected = agdjax.acg(rule, STEP, restart), reference.acg(*start, rule, restart, case.gap)
+    run = assert_follows(solver, case, expected, count=35)
+    # Auslender and Teboulle's point averages its way to the zeros, and so rarely goes uphill.
+    assert (run.age[1:35] == 0).any() or rule == "at"
+
+
+def test_fista_takes_no_gradient_outside_its_domain():
+    case = planted(3, prox.nonnegative())
+
+    def clip(v, step=None):
+        return np.maximum(v, 0)
+
+    expected = reference.acg(case.grad, clip, case.x0, constant, "fista", project=clip)
+    run = assert_follows(agdjax.fista(STEP, domain=prox.nonnegative()), case, expected)
+    assert run.query.min() >= 0 > states(agdjax.fista(STEP), case.problem, case.x0).query.min()
+
+
+def test_ogm_and_pogm(lasso, smooth):
+    assert_follows(agdjax.ogm(STEP, 20), smooth, reference.ogm(smooth.grad, lambda v, _: v, smooth.x0, STEP, 20))
+    assert_follows(agdjax.ogm(STEP, 20), lasso, reference.ogm(lasso.grad, shrink, lasso.x0, STEP, 20))
+    periodic = reference.restarted(lambda x: reference.ogm(lasso.grad, shrink, x, STEP), lasso.x0, 7)
+    assert_follows(agdjax.ogm(STEP, restart=7), lasso, periodic)
+
+
+@pytest.mark.parametrize("options", [{"distance": 3.1}, {"strong_convexity": 0.3}])
+def test_restarted_linear_coupling(smooth, options):
+    mu = options.get("strong_convexity", 0)
+    expected = reference.restarted_linear_coupling(smooth.grad, smooth.x0, STEP, 9.0, options.get("distance"), mu)
+    run = assert_follows(agdjax.restarted_linear_coupling(STEP, 9.0, **options), smooth, expected)
+    assert run.memory.stage[60] >= 3
+
+
+@pytest.mark.parametrize("per_coordinate", [False, True])
+@pytest.mark.parametrize("first", [None, 0.7])
+def test_ada_agd_plus(lasso, first, per_coordinate):
+    rate = first or 2.0 / np.linalg.norm(lasso.grad(lasso.x0), np.inf if per_coordinate else 2)
+    expected = reference.agd_plus(lasso.grad, shrink, lasso.x0, lambda _: rate, 2.0, per_coordinate)
+    assert_follows(agdjax.ada_agd_plus(2.0, first, per_coordinate=per_coordinate), lasso, expected, count=25)
+
+
+@pytest.mark.parametrize(("option", "gamma"), [(None, lambda k: 2 / (k + 2)), (STEP, constant)])
+def test_frank_wolfe(option, gamma):
+    case = planted(4, prox.box(-1.0, 1.0))
+    expected = reference.frank_wolfe(case.grad, lambda g: -np.sign(g), case.x0, gamma)
+    assert_follows(agdjax.frank_wolfe(option), case, expected)
+
+
+def test_adaptive_frank_wolfe_minimises_its_quadratic_bound():
+    case = planted(4, prox.box(-1.0, 1.0))
+    run = states(agdjax.frank_wolfe(adaptive=True, initial_step_size=100.0), case.problem, case.x0)
+    for k in np.flatnonzero(np.diff(run.step)):
+        grad = case.grad(run.x[k])
+        way = -np.sign(grad) - run.x[k]
+        gamma = min(1, -run.step_size[k] * grad @ way / (way @ way))
+        np.testing.assert_allclose(run.x[k + 1], run.x[k] + gamma * way, rtol=0, atol=1e-13)
+    assert run.step[-1] > 200
+
+
+def test_conjugate_gradient_is_the_linear_method_on_a_quadratic():
+    case = planted(5, least=0.1)
+    matrix = case.root.T @ case.root
+    expected = reference.conjugate_gradient(matrix, matrix @ case.solution, case.x0)
+    run = states(agdjax.conjugate_gradient(), case.problem, case.x0)
+    np.testing.assert_allclose(run.x[1:11], list(itertools.islice(expected, 10)), atol=1e-11)
+    np.testing.assert_allclose(run.x[14:] - case.solution, 0, atol=1e-11)
+
+
+def test_the_three_rules_agree_without_a_term(smooth):
+    first, *others = (states(agdjax.acg(rule, STEP), smooth.problem, smooth.x0).x for rule in RULES)
+    for other in others:
+        np.testing.assert_allclose(other, first, rtol=0, atol=1e-11)
