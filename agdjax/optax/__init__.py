@@ -1,0 +1,35 @@
+"""The methods as optax optimizers. `params` is where the next gradient is wanted; `eval_params` gives the solution."""
+
+from agdjax.optax._methods import (
+    acg,
+    ada_agd_plus,
+    agd_plus,
+    fista,
+    frank_wolfe,
+    gradient_descent,
+    heavy_ball,
+    linear_coupling,
+    nesterov,
+    ogm,
+    restarted_linear_coupling,
+)
+from agdjax.optax._momentum import scale_by_nesterov
+from agdjax.optax._proximal import proximal
+from agdjax.optax._state import eval_params
+
+__all__ = [
+    "acg",
+    "ada_agd_plus",
+    "agd_plus",
+    "eval_params",
+    "fista",
+    "frank_wolfe",
+    "gradient_descent",
+    "heavy_ball",
+    "linear_coupling",
+    "nesterov",
+    "ogm",
+    "proximal",
+    "restarted_linear_coupling",
+    "scale_by_nesterov",
+]

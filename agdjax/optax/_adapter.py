@@ -1,0 +1,62 @@
+"""Any `Rule` as an optax transformation whose `params` are the rule's query point."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from agdjax import _tree
+from agdjax._problem import as_point
+from agdjax._rule import Rule
+from agdjax._solver import State
+from agdjax._tree import PyTree
+from agdjax.optax import _evaluation
+from agdjax.optax._packing import pack, unpack
+from agdjax.optax._state import MethodState
+from agdjax.optax._updates import move, projected, required_params
+from agdjax.prox._term import Term, Zero
+
+
+def transformation(rule: Rule, term: Term) -> optax.GradientTransformationExtraArgs:
+    def init(params: PyTree) -> MethodState:
+        return pack(rule, term, rule.first_state(projected(term, as_point(params, "params"))))
+
+    def update(
+        updates: PyTree, state: MethodState, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, MethodState]:
+        params = required_params(rule.name, params)
+        is_first = state.step == 0
+        point, is_outside = (params, False) if isinstance(term, Zero) else _feasible_start(term, params, is_first)
+        old = unpack(rule, state, point)
+        # optax users expect `init` to read only shapes, and load other parameters after it.
+        old = _tree.where(is_first, rule._at_rest(old._replace(x=point)), old)
+        new = _step(rule, term, old, _tree.cast_like(updates, params), extra_args)
+        # The method has no use for a gradient from outside the set: this update only projects.
+        new = _tree.where(is_outside, old, new)
+        return move(term, params, new.query), pack(rule, term, new)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _step(rule: Rule, term: Term, state: State, direction: PyTree, extra_args: dict[str, Any]) -> State:
+    if rule.search is None and rule.restart.kind != "function":
+        return rule.fixed_step(term, state, direction)
+    smooth = _evaluation.smooth_part(rule, extra_args)
+    if rule.restart.kind == "function":
+        state = _evaluation.with_first_objective(term, state, smooth)
+    if rule.search is None:
+        return rule.fixed_step(term, state, direction, smooth)
+    return _evaluation.searched_step(rule, term, state, direction, smooth, extra_args["value"], extra_args["grad"])
+
+
+@jax.jit  # or an eager loop would compile the `cond` at every update
+def _feasible_start(term: Term, params: PyTree, is_first: Array) -> tuple[PyTree, Array]:
+    """`params`, projected at the first step, and whether it took that to make them feasible."""
+
+    def project() -> tuple[PyTree, Array]:
+        point = projected(term, params)
+        return point, jnp.isinf(term.value(params)) & jnp.isfinite(term.value(point))
+
+    return jax.lax.cond(is_first, project, lambda: (params, jnp.asarray(False)))

@@ -1,0 +1,59 @@
+"""Nesterov's method where only gradients matter, not positions: no term, and no value of f.
+
+The rule then runs in coordinates centred on `params`. Small steps are not rounded away against large parameters, and
+the state can be updated in place, as it never reads them.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from agdjax import _tree
+from agdjax._problem import as_point
+from agdjax._rule import Rule, Schedule, option_at
+from agdjax._solver import fresh_state
+from agdjax._tree import PyTree
+from agdjax.methods.nesterov import nesterov
+from agdjax.optax._options import rule_and_term
+from agdjax.optax._state import NesterovState, ScaleByNesterovState
+from agdjax.prox._term import Zero
+
+
+def centred(rule: Rule, state_type: Any = NesterovState, sign: int = 1) -> optax.GradientTransformationExtraArgs:
+    def init(params: PyTree) -> Any:
+        offset = _tree.zeros_like(as_point(params, "params"))
+        return state_type(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32), offset)
+
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any) -> tuple[PyTree, Any]:
+        step, age, offset = state
+        old = fresh_state(offset, option_at(rule.step_size, step, offset), ())
+        new = rule.fixed_step(Zero(), old._replace(step=step, age=age, query=_tree.zeros_like(offset)), updates)
+        offset = _tree.sub(new.x, new.query)
+        # This is `new.query`. Read from the new offset, it lets XLA overwrite the old one instead of copying it.
+        move = _tree.sub(new.x, offset)
+        return _tree.scale(sign, move), state_type(new.step, new.age, offset)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def scale_by_nesterov(
+    momentum: ArrayLike | Schedule | None = None, restart: str | int | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """The momentum of `nesterov` on its own, without a learning rate or a change of sign.
+
+    Followed by `optax.scale_by_learning_rate(s)` with a constant s, it moves `params` as `nesterov(s, ...)` does. A
+    schedule there also rescales the momentum gathered so far, as in `optax.sgd`.
+
+    Args:
+        momentum: β, a number or a schedule. By default (t−1)/(t+2) at step t.
+        restart: `"gradient"` or a period: when to drop the momentum.
+    """
+    if isinstance(restart, str) and restart == "function":
+        raise ValueError(
+            "scale_by_nesterov: `restart='function'` needs the iterates, which only `nesterov` knows. Use that, or "
+            "`restart='gradient'`."
+        )
+    rule, _ = rule_and_term(nesterov, None, step_size=1.0, momentum=momentum, restart=restart)
+    return centred(rule, ScaleByNesterovState, sign=-1)

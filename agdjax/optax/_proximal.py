@@ -1,0 +1,54 @@
+"""A proximal step for the end of any optax chain."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from agdjax import _checks, _tree
+from agdjax._problem import as_point
+from agdjax._rule import Schedule, option_at
+from agdjax._tree import PyTree
+from agdjax.optax._options import as_number
+from agdjax.optax._state import ProximalState
+from agdjax.optax._updates import move, projected, required_params
+from agdjax.prox._term import Term, as_term
+
+
+def proximal(prox: Term | None, learning_rate: ArrayLike | Schedule) -> optax.GradientTransformationExtraArgs:
+    """Sends `params` to prox_s(params + updates). Place it last in a chain.
+
+    After plain `optax.sgd(s)` this is proximal gradient descent, and minimises f + h. After momentum, Adam or anything
+    else that rescales the gradient, the iterates are still feasible or sparse, but **no longer minimise f + h**.
+
+    ```python
+    import jax.numpy as jnp
+    import optax
+    import agdjax
+
+    opt = optax.chain(optax.sgd(0.5), agdjax.optax.proximal(agdjax.prox.l1(1.0), 0.5))
+    params = jnp.array([2.0, 0.5])
+    updates, state = opt.update(jnp.ones(2), opt.init(params), params)
+    assert optax.apply_updates(params, updates).tolist() == [1.0, 0.0]
+    ```
+
+    Args:
+        prox: The term h, from `agdjax.prox`.
+        learning_rate: s, the number or schedule that the links before it use. A constraint does not depend on it.
+    """
+    term, rate = as_term(prox), as_number("proximal", "learning_rate", learning_rate)
+    given = (rate is not None, "`learning_rate` must be a number or a schedule")
+    _checks.enforce("proximal", [given, *_checks.nonnegative("learning_rate", rate)])
+
+    def init(params: PyTree) -> ProximalState:
+        return ProximalState(jnp.zeros((), jnp.int32), _tree.copy(projected(term, as_point(params, "params"))))
+
+    def update(
+        updates: PyTree, state: ProximalState, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, ProximalState]:
+        params = required_params("proximal", params)
+        x = term.prox(_tree.add_scaled(params, 1, updates), option_at(rate, state.step, params))
+        return move(term, params, x), ProximalState(optax.safe_increment(state.step), x)
+
+    return optax.GradientTransformationExtraArgs(init, update)

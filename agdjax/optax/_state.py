@@ -1,0 +1,114 @@
+"""The optimizers' states, and reading the reported iterate from them.
+
+Users checkpoint these, so their fields are fixed. None may be called `value`, `grad` or `learning_rate`: optax looks
+those up by name anywhere in a state.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from agdjax import _tree
+from agdjax._tree import PyTree
+
+
+class MethodState(NamedTuple):
+    """A solver's `State` without the counts of evaluations, and without what `params` already tells."""
+
+    step: Array
+    age: Array
+    step_size: Array
+    x: PyTree  # None where the reported iterate is `params`
+    memory: Any
+    search: Any
+    objective: Array | None
+
+
+class NesterovState(NamedTuple):
+    step: Array
+    age: Array
+    offset: PyTree  # the reported iterate less `params`
+
+
+class ScaleByNesterovState(NamedTuple):
+    step: Array
+    age: Array
+    offset: PyTree  # as in `NesterovState`, per unit of a learning rate that only a later link knows
+
+
+class ProximalState(NamedTuple):
+    step: Array
+    x: PyTree
+
+
+_REPORTING = (MethodState, NesterovState, ProximalState)
+
+
+def eval_params(state: optax.OptState, params: PyTree) -> PyTree:
+    """The reported iterate: the point to evaluate and to keep, with its exact zeros, and feasible.
+
+    `params` itself is where the next gradient is wanted, which for a method with momentum lies beyond that point.
+
+    ```python
+    import jax.numpy as jnp
+    import optax
+    import agdjax
+
+    opt = optax.chain(optax.clip(10.0), agdjax.optax.fista(0.5, prox=agdjax.prox.l1(1.0)))
+    params = jnp.array([1.0, 1.0])
+    state = opt.init(params)
+    for _ in range(3):
+        updates, state = opt.update(params - jnp.array([3.0, 0.2]), state, params)
+        params = optax.apply_updates(params, updates)
+    assert agdjax.optax.eval_params(state, params)[1] == 0
+    ```
+
+    Args:
+        state: The optimizer's state. Ours may lie anywhere inside it, and several may share the leaves between them,
+            as under `optax.partition`.
+        params: The current parameters. Leaves that belong to another optimizer are returned as they are.
+
+    Returns:
+        A pytree like `params`.
+    """
+    if params is None:
+        raise ValueError("eval_params: `params` is None. Pass the current parameters: `eval_params(state, params)`.")
+    # By path, since `optax.masked` leaves holes in the trees that it hands on.
+    current = dict(jax.tree.leaves_with_path(params))
+    reported: dict[Any, Array] = {}
+    for part in _reporting_parts(state):
+        is_offset = isinstance(part, NesterovState)
+        for path, leaf in jax.tree.leaves_with_path(part.offset if is_offset else part.x):
+            name = f"params{jax.tree_util.keystr(path)}"
+            if path not in current or jnp.shape(current[path]) != jnp.shape(leaf):
+                raise ValueError(
+                    f"eval_params: `state` expects `{name}` to be an array of shape {jnp.shape(leaf)}. Pass the "
+                    "`params` that the agdjax optimizer's `update` receives."
+                )
+            if path in reported:
+                raise ValueError(
+                    f"eval_params: two agdjax transformations in `state` report `{name}`. Pass the state of the one "
+                    "that you mean, such as `state[-1]` of a chain."
+                )
+            reported[path] = _tree.add_scaled(leaf, 1, current[path]) if is_offset else leaf
+    # A copy outlives the donation of `state` and `params` to the next training step.
+    return _tree.copy(jax.tree.map_with_path(reported.get, params))
+
+
+def _reporting_parts(state: optax.OptState) -> list[Any]:
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, (*_REPORTING, ScaleByNesterovState)))
+    parts = [node for node in nodes if isinstance(node, _REPORTING)]
+    if parts:
+        return parts
+    if any(isinstance(node, ScaleByNesterovState) for node in nodes):
+        raise ValueError(
+            "eval_params: `scale_by_nesterov` does not know the learning rate, so its `state` cannot tell the reported "
+            "iterate. Use `agdjax.optax.nesterov`, or evaluate at `params`."
+        )
+    raise ValueError(
+        "eval_params: `state` holds no state of an `agdjax.optax` optimizer. Pass the optimizer's state first and "
+        "`params` second, and restore a checkpoint into the structure of `opt.init(params)`."
+    )

@@ -1,0 +1,37 @@
+"""The two ends of an `update`: the parameters that come in, and the move that goes out."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from agdjax import _tree
+from agdjax._problem import as_point
+from agdjax._tree import PyTree
+from agdjax.prox._term import Term, Zero
+
+
+def required_params(owner: str, params: PyTree) -> PyTree:
+    if params is None:
+        raise ValueError(f"{owner}: `params` is missing. Call `update(grads, state, params)`.")
+    return as_point(params, "params")
+
+
+def projected(term: Term, params: PyTree) -> PyTree:
+    # `optax.tree_map_params` calls `init` on a node without leaves, which no term's parameters would match.
+    return term._project(params) if jax.tree.leaves(params) else params
+
+
+def move(term: Term, params: PyTree, target: PyTree) -> PyTree:
+    """The update that takes `params` to `target`.
+
+    Adding it rounds. With a term it rounds short of the target and never past it, where a bound may lie.
+    """
+
+    def stop_short(start: Array, end: Array) -> Array:
+        way = end - start
+        if jnp.iscomplexobj(way):
+            return way
+        is_past = jnp.where(way > 0, start + way > end, start + way < end)
+        return jnp.where(is_past, way * (1 - float(jnp.finfo(way.dtype).eps)), way)
+
+    return _tree.sub(target, params) if isinstance(term, Zero) else jax.tree.map(stop_short, params, target)
