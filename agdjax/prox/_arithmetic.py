@@ -140,16 +140,25 @@ def clamp(v: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
 
 
+@jax.custom_jvp
 def with_derivative_of(model: Array, value: Array) -> Array:
     """`value`, differentiated as `model`: a simpler formula for the same number, which rounds worse."""
-    return stop_gradient(value) + (model - stop_gradient(model))
+    return value
+
+
+@with_derivative_of.defjvp
+def _with_derivative_of_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return with_derivative_of(*primals), tangents[0]
 
 
 def run_means(values: Array, additions: Array, is_start: Array) -> Array:
     """`values + additions`, averaged over each run of neighbours. A run begins where `is_start` holds."""
     first = jax.lax.cummax(jnp.where(is_start, jnp.arange(values.size), 0))
-    # Measured from the run's first value, so that a common offset costs no digits.
-    origin = stop_gradient(values)[first]
-    sums = jnp.zeros_like(values).at[first].add(values - origin + additions, indices_are_sorted=True)
-    counts = jnp.zeros_like(first).at[first].add(1, indices_are_sorted=True)
-    return origin + sums[first] / counts[first].astype(values.dtype)
+    counts = jnp.zeros_like(first).at[first].add(1, indices_are_sorted=True)[first].astype(values.dtype)
+
+    def measured_from(origin: Array) -> Array:
+        sums = jnp.zeros_like(values).at[first].add(values - origin + additions, indices_are_sorted=True)
+        return origin + sums[first] / counts
+
+    # The sums are sequential and lose digits on long runs. A second pass, from the first one's means, regains them.
+    return measured_from(stop_gradient(measured_from(values[first])))

@@ -100,6 +100,7 @@ def _cheapest_vertex(costs: Array, lower: Array, upper: Array, a: Array, b: Arra
     return jnp.where(is_split, clamp(rest, lower, upper), x)
 
 
+@jax.jit
 def _reaches(rows: list[tuple[Any, ...]], b: Any) -> Array:
     """Whether the plane meets the box, given `(lower, upper, a)` for each leaf."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):

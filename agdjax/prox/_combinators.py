@@ -56,7 +56,7 @@ class PerLeaf(Term):
         return all(term._is_finite_everywhere for term in self._parts)
 
     def _map(self, function: Callable[..., Any], x: PyTree, *others: PyTree) -> PyTree:
-        structure = jax.tree.structure(self.terms, is_leaf=_is_term)
+        structure: Any = jax.tree.structure(self.terms, is_leaf=_is_term)
         try:
             structure.flatten_up_to(x)
         except (ValueError, TypeError) as error:

@@ -17,7 +17,7 @@ from agdjax.prox._term import Term
 
 def _shaped_like(owner: str, name: str, result: PyTree, x: PyTree) -> PyTree:
     found, expected = (jax.tree.map(jnp.shape, tree) for tree in (result, x))
-    if jax.tree.structure(result) != jax.tree.structure(x) or jax.tree.flatten(found) != jax.tree.flatten(expected):
+    if jax.tree.flatten(found) != jax.tree.flatten(expected):
         raise ValueError(f"{owner}: `{name}` must return the structure and shapes of x, {expected}, not {found}.")
     return result
 

@@ -21,7 +21,7 @@ def distribute(owner: str, name: str, parameter: PyTree, x: PyTree) -> list[Any]
         raise ValueError(f"{owner}: `{name}` is None where x has an array. Give a number, or use `per_leaf`.")
     if x is None:
         return []
-    structure = jax.tree.structure(x)
+    structure: Any = jax.tree.structure(x)
     if jax.tree_util.all_leaves([parameter]):
         return [parameter] * structure.num_leaves
     if jax.tree_util.all_leaves([x]) and isinstance(parameter, list | tuple):
@@ -64,7 +64,7 @@ def aligned(owner: str, **parameters: PyTree) -> list[tuple[Any, ...]]:
         structures = [jax.tree.structure(t) for t in trees.values() if any(map(np.ndim, jax.tree.leaves(t)))]
         if all(jax.tree_util.treedef_is_leaf(structure) for structure in structures):
             trees = {name: jnp.asarray(t) if isinstance(t, list | tuple) else t for name, t in trees.items()}
-    model = max(trees.values(), key=lambda tree: jax.tree.structure(tree).num_nodes)
+    model = max(trees.values(), key=_count_nodes)
     rows = list(zip(*(distribute(owner, name, tree, model) for name, tree in trees.items()), strict=True))
     for row in rows:
         shapes = [np.shape(part) for part in row]
@@ -83,6 +83,11 @@ def normalize_axis(owner: str, axis: int, leaf: Array) -> int:
             "leaf out with `per_leaf`."
         )
     return axis % leaf.ndim
+
+
+def _count_nodes(tree: PyTree) -> int:
+    structure: Any = jax.tree.structure(tree)
+    return structure.num_nodes
 
 
 def _children(node: PyTree) -> tuple[list[Any], Any]:

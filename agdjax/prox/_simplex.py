@@ -39,7 +39,7 @@ def _excesses(values: list[Array], pivot: Array) -> tuple[list[Array], list[Arra
     return [jnp.where(leaf < pivot, 0, leaf - pivot) for leaf in values], [~(leaf < pivot) for leaf in values]
 
 
-def _smallest_kept(values: list[Array], total: Array) -> Array:
+def _find_threshold(values: list[Array], total: Array) -> tuple[Array, Array]:
     """Michelot's iteration: drop the values below the threshold that the kept ones call for, until none is.
 
     The threshold is held as `pivot − share`, with the pivot one of the values, so a common offset costs no digits.
@@ -57,17 +57,16 @@ def _smallest_kept(values: list[Array], total: Array) -> Array:
 
     # Comparisons, not constants, so that the carry varies over the same mesh axes as the data under `shard_map`.
     start = peak, jnp.where(peak == peak, total, peak), (peak == peak) & (total == total)
-    return jax.lax.while_loop(lambda state: state[2], drop, start)[0]
+    return jax.lax.while_loop(lambda state: state[2], drop, start)[:2]
 
 
 @jax.jit
 def cut_to_total(values: list[Array], total: Array) -> Cut:
-    pivot = _smallest_kept(*stop_gradient((values, total)))
+    pivot, share = _find_threshold(*stop_gradient((values, total)))
     excesses, is_kept = _excesses(values, pivot)
     # A total of zero leaves a single point, which tied values must not move.
     excesses = [excess * (total != 0).astype(total.dtype) for excess in excesses]
-    share = _share(excesses, is_kept, total)
-    share -= stop_gradient(jnp.minimum(share, 0))
+    share = with_derivative_of(_share(excesses, is_kept, total), share)
     parts = [jnp.where(kept, excess + share, 0) for excess, kept in zip(excesses, is_kept, strict=True)]
     return Cut(parts, is_kept, pivot - share)
 
@@ -106,8 +105,9 @@ class Simplex(BoundedSet, name="simplex", takes_complex=False):
         return ~any_of(leaf < 0 for leaf in leaves) & (jnp.abs(gap) <= allowance * total)
 
     def _oracle(self, direction: PyTree) -> PyTree:
-        masks = _first_peak([-leaf for leaf in jax.tree.leaves(direction)])
-        return rebuild(direction, [jnp.where(mask, _tree.scalar(self.total, direction), 0) for mask in masks])
+        leaves, total = jax.tree.leaves(direction), _tree.scalar(self.total, direction)
+        rows = zip(leaves, _first_peak([-leaf for leaf in leaves]), strict=True)
+        return rebuild(direction, [jnp.where(mask, total, jnp.zeros_like(leaf)) for leaf, mask in rows])
 
     def _conditions(self) -> list[_checks.Condition]:
         return _checks.nonnegative("total", self.total)

@@ -24,7 +24,7 @@ def _pool_starts(values: Array) -> Array:
     """
     n = values.size
 
-    def turn(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
+    def turn(state: Any, _: None) -> tuple[Any, Array]:
         means, starts, depth, top_mean, top_start, mean, start, stop = state
         merges = (depth > 0) & (top_mean < mean) & (start < n)
         share = (start - top_start).astype(values.dtype) / (stop - top_start).astype(values.dtype)

@@ -71,13 +71,23 @@ def _clip_ranges(y: Array, weights: Array) -> Array:
     return jnp.zeros(2 * n, y.dtype).at[searches].set(crossings, mode="drop").reshape(n, 2)
 
 
+def _capped(weights: Array, extent: Array) -> Array:
+    """Weights with the same prox, but none so large that it rounds the signal away.
+
+    The multiplier of a difference is within its weight, zero beyond the ends, and within the signal's extent of its
+    neighbour's. A weight above the bound that follows cannot bind.
+    """
+    padded = jnp.pad(weights, 1)
+    ramp = extent * jnp.arange(padded.size, dtype=weights.dtype)
+    bound = jnp.minimum(jax.lax.cummin(padded - ramp) + ramp, jax.lax.cummin(padded + ramp, reverse=True) - ramp)
+    margin = extent + 8 * jnp.finfo(weights.dtype).eps * ramp[-1]
+    return jnp.minimum(weights, bound[1:-1] + margin)
+
+
 def _jump_signs(y: Array, weights: Array) -> Array:
     """The sign of each difference of the prox."""
     low, high = jnp.min(y), jnp.max(y)
-    # No larger weight can bind, and a huge one would round y away.
-    counts = jnp.arange(1, y.size)
-    weights = jnp.minimum(weights, 2 * (high - low) * jnp.minimum(counts, y.size - counts).astype(y.dtype))
-    ranges = _clip_ranges(y - (low / 2 + high / 2), weights)
+    ranges = _clip_ranges(y - (low / 2 + high / 2), _capped(weights, high - low))
 
     def step_back(following: Array, bounds: Array) -> tuple[Array, Array]:
         x = jnp.clip(following, bounds[0], bounds[1])

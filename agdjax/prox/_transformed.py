@@ -23,6 +23,42 @@ Transform = Callable[[PyTree], PyTree]
 _MAX_CHECKED_SIZE = 2**20
 
 
+def _back(forward: Transform, inverse: Transform | None, coefficients: PyTree, like: PyTree) -> PyTree:
+    if inverse is not None:
+        return inverse(coefficients)
+    return _tree.conj(jax.linear_transpose(forward, like)(_tree.conj(coefficients))[0])
+
+
+def _round_trip(forward: Transform, inverse: Transform | None, x: PyTree) -> tuple[PyTree, PyTree]:
+    image = forward(x)
+    return image, restore(_back(forward, inverse, image, x), x)
+
+
+def _check_orthonormal(forward: Transform, inverse: Transform | None, x: PyTree) -> None:
+    """Tries the transform on one point, since a forgotten `norm="ortho"` would give wrong answers in silence."""
+    if sum(map(np.size, jax.tree.leaves(x))) > _MAX_CHECKED_SIZE:
+        return
+    random = np.random.default_rng(0)
+    probe = jax.tree.map(lambda leaf: random.standard_normal(leaf.shape).astype(leaf.dtype), lift(as_floats(x)))
+    arguments = forward, inverse, probe
+    if _checks.is_traced(arguments) or _checks.is_traced(jax.make_jaxpr(_round_trip)(*arguments).consts):
+        return
+    # Compiled ahead of time, it runs at once even inside a trace.
+    image, returned = jax.jit(_round_trip).lower(*arguments).compile()(*arguments)
+    start, middle, end = (
+        np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))])
+        for tree in jax.device_get((probe, image, returned))
+    )
+    slack = 1e-2 * np.linalg.norm(start)
+    if middle.size != start.size or not abs(np.linalg.norm(middle) - np.linalg.norm(start)) <= slack:
+        raise ValueError(
+            "transformed: `forward` must be orthonormal, but it changes the length or the size of x. For an FFT or a "
+            'DCT, pass `norm="ortho"`.'
+        )
+    if end.shape != start.shape or not np.linalg.norm(end - start) <= slack:
+        raise ValueError("transformed: `inverse` does not undo `forward`. Leave it out to use the adjoint.")
+
+
 @pytree_dataclass
 class Transformed(Wrapper):
     term: Term
@@ -36,39 +72,10 @@ class Transformed(Wrapper):
     def name(self) -> str:
         return "transformed"
 
-    def _back(self, coefficients: PyTree, like: PyTree) -> PyTree:
-        if self.inverse is not None:
-            return self.inverse(coefficients)
-        return _tree.conj(jax.linear_transpose(self.forward, like)(_tree.conj(coefficients))[0])
-
     def _conjugated(self, function: Transform, x: PyTree) -> PyTree:
         x = as_floats(x)
         wide = lift(x)
-        return restore(self._back(function(self.forward(wide)), wide), x)
-
-    def _check_orthonormal(self, x: PyTree) -> None:
-        """Tries the transform on one point, since a forgotten `norm="ortho"` would give wrong answers in silence."""
-        if _checks.is_traced((self.forward, self.inverse)) or sum(map(np.size, jax.tree.leaves(x))) > _MAX_CHECKED_SIZE:
-            return
-        random, x = np.random.default_rng(0), lift(as_floats(x))
-        with jax.ensure_compile_time_eval():
-            probe = jax.tree.map(lambda leaf: jnp.asarray(random.standard_normal(leaf.shape), leaf.dtype), x)
-            image = self.forward(probe)
-            returned = restore(self._back(image, probe), probe)
-        if _checks.is_traced((image, returned)):
-            return
-        start, middle, end = (
-            np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))]) for tree in (probe, image, returned)
-        )
-        slack = 1e-2 * np.linalg.norm(start)
-        keeps_length = abs(np.linalg.norm(middle) - np.linalg.norm(start)) <= slack
-        if middle.size != start.size and np.iscomplexobj(middle) == np.iscomplexobj(start) or not keeps_length:
-            raise ValueError(
-                "transformed: `forward` must be orthonormal, but it changes the length or the size of x. For an FFT or "
-                'a DCT, pass `norm="ortho"`.'
-            )
-        if end.shape != start.shape or not np.linalg.norm(end - start) <= slack:
-            raise ValueError("transformed: `inverse` does not undo `forward`. Leave it out to use the adjoint.")
+        return restore(_back(self.forward, self.inverse, function(self.forward(wide)), wide), x)
 
     def value(self, x: PyTree) -> Array:
         x = as_floats(x)
@@ -83,11 +90,11 @@ class Transformed(Wrapper):
 
     def prox(self, v: PyTree, step: ArrayLike | PyTree = 1.0) -> PyTree:
         step = single_step(self.name, step)
-        self._check_orthonormal(v)
+        _check_orthonormal(self.forward, self.inverse, v)
         return self._conjugated(lambda image: self.term.prox(image, step), v)
 
     def linear_oracle(self, direction: PyTree) -> PyTree:
-        self._check_orthonormal(direction)
+        _check_orthonormal(self.forward, self.inverse, direction)
         return self._conjugated(self.term.linear_oracle, direction)
 
     def _penalty(self, x: PyTree) -> Array:

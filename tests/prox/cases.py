@@ -142,6 +142,9 @@ CASES = {
     ),
 }
 
+# These add no arithmetic of their own.
+COMPOSED = ("along_axis", "l1_in_dct", "box_in_dct", "per_leaf", "custom", "from_projection")
+
 
 def solve(case, smooth):
     """The minimiser and the minimum of smooth(x, h(x)), by CVXPY."""
