@@ -77,7 +77,6 @@ def _checked(owner: str, problem: Problem, x: PyTree, num_steps: int) -> PyTree:
     return as_point(x, "x")
 
 
-@jax.jit(static_argnames="num_steps")
 def _lanczos(problem: Problem, x: PyTree, num_steps: int, key: Array | None) -> Array:
     """The (m + 1) × m tridiagonal matrix of the Hessian in the Lanczos basis, of which only two vectors are kept."""
     problem, x = jax.lax.stop_gradient((problem, x))

@@ -3,6 +3,7 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -122,6 +123,13 @@ def test_each_stage_of_the_restarted_coupling_halves_the_gap_bound():
             assert np.linalg.norm(run.x[ends] - case.solution, axis=1).max() <= known["distance"]
 
 
+def test_a_guessed_first_step_would_void_the_adaptive_bound():
+    # Huber's function, with L = 1, is linear around this start, so a gradient difference there measures nothing.
+    problem = agdjax.Problem(lambda x: jnp.where(abs(x - 10) < 1, (x - 10) ** 2 / 2, abs(x - 10) - 0.5))
+    run = states(agdjax.fista(), problem, 1e-3, 15)
+    assert 10 - run.x[15] - 0.5 > 4 * 10**2 / run.step[15] ** 2
+
+
 def test_ogm_attains_its_bound_at_every_step():
     # On Lx²/2 the iterates are ±R/θ_k (Kim and Fessler, 2017).
     solver = agdjax.ogm(1 / L, 9)
@@ -196,6 +204,7 @@ def test_steps_needed_far_out():
         (agdjax.frank_wolfe(0.1), {}, "`step_size`"),
         (agdjax.frank_wolfe(), {"diameter": None}, "needs `diameter`"),
         (agdjax.ada_agd_plus(1.0), {}, "ada_agd_plus` has no guarantee"),
+        (agdjax.auto(), {}, "auto` has no guarantee"),
         (agdjax.Solver(print, print), {}, "of your own"),
     ],
 )
