@@ -1,12 +1,18 @@
 """Accelerated first-order and proximal solvers for JAX."""
 
-from agdjax import prox
+from agdjax import optax, problems, prox
 from agdjax._certificate import certificate
+from agdjax._estimate import estimate_smoothness, estimate_strong_convexity
+from agdjax._guarantee import guarantee, steps_needed
+from agdjax._minimize import minimize
 from agdjax._problem import Problem
+from agdjax._result import ConvergenceWarning, History, Result, Status
+from agdjax._run import compare, run
 from agdjax._solver import Solver, State
 from agdjax.methods.acg import acg, fista
 from agdjax.methods.ada_agd_plus import ada_agd_plus
 from agdjax.methods.agd_plus import agd_plus
+from agdjax.methods.auto import auto
 from agdjax.methods.conjugate_gradient import conjugate_gradient
 from agdjax.methods.frank_wolfe import frank_wolfe
 from agdjax.methods.gradient_descent import gradient_descent
@@ -17,21 +23,35 @@ from agdjax.methods.ogm import ogm
 from agdjax.methods.restarted_linear_coupling import restarted_linear_coupling
 
 __all__ = [
+    "ConvergenceWarning",
+    "History",
     "Problem",
+    "Result",
     "Solver",
     "State",
+    "Status",
     "acg",
     "ada_agd_plus",
     "agd_plus",
+    "auto",
     "certificate",
+    "compare",
     "conjugate_gradient",
+    "estimate_smoothness",
+    "estimate_strong_convexity",
     "fista",
     "frank_wolfe",
     "gradient_descent",
+    "guarantee",
     "heavy_ball",
     "linear_coupling",
+    "minimize",
     "nesterov",
     "ogm",
+    "optax",
+    "problems",
     "prox",
     "restarted_linear_coupling",
+    "run",
+    "steps_needed",
 ]

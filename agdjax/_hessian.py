@@ -12,23 +12,27 @@ from agdjax._tree import PyTree
 
 def hessian_at(problem: Problem, x: PyTree) -> Callable[[PyTree], PyTree]:
     """The map u ↦ ∇²f(x)·u. Making it costs one gradient, and so at most does each product."""
+    return gradient_and_hessian_at(problem, x)[1]
 
+
+def gradient_and_hessian_at(problem: Problem, x: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
     def gradient(point: PyTree) -> PyTree:
         return problem.value_and_grad(point)[1]
 
     try:
         # Reverse mode, which a `custom_vjp` inside f allows too. The Hessian is its own transpose.
-        pullback = jax.vjp(gradient, x)[1]
+        grad, pullback = jax.vjp(gradient, x)
         product = jax.jit(lambda u: _tree.conj(pullback(_tree.conj(u))[0]))
         product.eval_shape(x)
-        return product
+        return grad, product
     except (ValueError, TypeError, NotImplementedError):
         # The gradient comes from a callback, a foreign kernel or a `while_loop`, and has no derivative in JAX.
-        return _by_differences(gradient, x)
+        grad = gradient(x)
+        return grad, _by_differences(gradient, x, grad)
 
 
-def _by_differences(gradient: Callable[[PyTree], PyTree], x: PyTree) -> Callable[[PyTree], PyTree]:
-    grad, size = gradient(x), _tree.norm(x)
+def _by_differences(gradient: Callable[[PyTree], PyTree], x: PyTree, grad: PyTree) -> Callable[[PyTree], PyTree]:
+    size = _tree.norm(x)
     reach = _tree.epsilon(x) ** 0.5 * jnp.where(size > 0, size, 1)
 
     def product(u: PyTree) -> PyTree:

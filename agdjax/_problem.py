@@ -93,11 +93,21 @@ class Problem:
         return self._split_aux(output)
 
     def _call(self, x: PyTree) -> Any:
-        leaves = [
-            number if other is None else other[1] for number, other in zip(self._numbers, self._others, strict=True)
-        ]
-        fun, args = jax.tree.unflatten(self._structure, leaves)
+        fun, args = self._unflatten()
         return fun(x, *args)
+
+    def _function(self) -> Callable[..., Any]:
+        return self._unflatten()[0]
+
+    def _unflatten(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        pairs = zip(self._numbers, self._others, strict=True)
+        return jax.tree.unflatten(self._structure, [number if other is None else other[1] for number, other in pairs])
+
+    def _with_numbers(self, numbers: tuple[Any, ...]) -> "Problem":
+        return self.tree_unflatten(self.tree_flatten()[1], (numbers, self.prox))
+
+    def _with_term(self, term: Term) -> "Problem":
+        return self.tree_unflatten(self.tree_flatten()[1], (self._numbers, term))
 
     def _split_aux(self, output: Any) -> tuple[Array, Any]:
         value, aux = _pair(output, "`has_aux=True`", "(value, aux)") if self.has_aux else (output, None)

@@ -80,6 +80,13 @@ class Method:
         """Repeats `update`. A method overrides this only to arrange the same updates into faster loops."""
         return jax.lax.while_loop(proceeds, lambda state: self.update(problem, state), state)
 
+    def wrap(self, own: Any) -> State:
+        """The driver's view of a state as the user holds it. Only a user's own solver has two."""
+        return own
+
+    def unwrap(self, state: State) -> Any:
+        return state
+
     def bound(self, known: Constants) -> Bound:
         """The method's theorem for a problem with these constants. Raises if it has none."""
         known.refuse("in closed form. Use a method that has, such as `fista(step_size)`, or ask for a `certificate`")
@@ -118,8 +125,9 @@ def solver_for(method: Method) -> Solver:
 
 def method_of(solver: Solver) -> Method | None:
     """The method behind one of our solvers, or `None` for a pair that the user wrote."""
-    update = solver.update
-    return update.args[0] if isinstance(update, jax.tree_util.Partial) and update.func is _update else None
+    init, update = solver
+    is_ours = getattr(init, "func", None) is _init and getattr(update, "func", None) is _update
+    return update.args[0] if is_ours and isinstance(update, jax.tree_util.Partial) else None
 
 
 def _init(method: Method, problem: Problem, x0: PyTree) -> State:

@@ -1,0 +1,18 @@
+"""One value for a whole `vmap` batch."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(value: Array) -> Array:
+    """`value`, or under `vmap` its largest instance. That is not batched, so a `cond` on it still skips a branch."""
+    return value
+
+
+@batch_max.def_vmap
+def _reduce_over_batch(axis_size: int, in_batched: Any, value: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(value, axis=0) if in_batched[0] else value), False

@@ -1,0 +1,140 @@
+"""The stopping test: a scale-free residual at a point, confirmed by an estimate of its distance from a solution."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from agdjax import _checks, _search, _tree
+from agdjax._certificate import Knowledge, gap_bound
+from agdjax._fixed_point import newton_step
+from agdjax._problem import Problem
+from agdjax._pytree import pytree_dataclass
+from agdjax._rule import prox_gradient_step
+from agdjax._solver import State
+from agdjax._tree import PyTree
+
+# The distance estimate follows the residual down until a condition number this large could hide nothing more.
+_WORST_CONDITION = 1e8
+
+
+class Tolerances(NamedTuple):
+    residual: Array  # what success promises
+    aim: Array  # what the solver goes on to, while it makes progress
+    distance: Array
+
+
+@pytree_dataclass
+class Criteria:
+    """What the user asked for."""
+
+    tol: Any
+    gap_tol: Any
+    knowledge: Knowledge | None
+
+    def conditions(self) -> list[_checks.Condition]:
+        known = self.knowledge.conditions() if self.knowledge else []
+        return _checks.nonnegative("tol", self.tol) + _checks.nonnegative("gap_tol", self.gap_tol) + known
+
+    @property
+    def tests_residual(self) -> bool:
+        return self.tol is not None or self.gap_tol is None
+
+    def tolerances(self, eps: float, like: PyTree) -> Tolerances:
+        if eps < 1e-10:
+            residual, aim, distance = 1e-10, 1e-10, 1e-6
+        elif eps < 1e-5:
+            residual, aim, distance = 3e-5, 2e-6, 3e-3
+        else:
+            residual, aim, distance = 4 * eps, eps, 16 * eps
+        if self.tol is None:
+            return Tolerances(*(_tree.scalar(number, like) for number in (residual, aim, distance)))
+        tol = _tree.scalar(self.tol, like)
+        return Tolerances(tol, tol, jnp.maximum(tol, distance))
+
+
+class Measurement(NamedTuple):
+    x: PyTree
+    grad: PyTree
+    objective: Array
+    size: Array  # ‖x‖
+    step_size: Array  # the natural step at x
+    move: Array  # the length of the prox-gradient step of that size
+    gap: Array | None
+
+    @property
+    def residual(self) -> Array:
+        return jnp.where(self.move == 0, 0, self.move / self.size)
+
+    @property
+    def slope(self) -> Array:
+        """The norm of the gradient mapping."""
+        return self.move / self.step_size
+
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.objective) & jnp.isfinite(self.move) & jnp.isfinite(self.size)
+
+
+GRADIENTS_PER_MEASUREMENT = 2
+
+
+def precision(problem: Problem, x: PyTree) -> float:
+    """The machine epsilon of x, or of f where that is coarser."""
+    return _tree.epsilon((x, jax.eval_shape(lambda: problem._value_and_aux(x)[0])))
+
+
+def measure(problem: Problem, x: PyTree, knowledge: Knowledge | None, state: State, eps: float) -> Measurement:
+    """Takes one prox-gradient step from x, at a step size that depends on the problem and on x alone.
+
+    That step size is ‖x‖ over the gradient's response to a relative change of every coordinate. So the step, divided by
+    ‖x‖, is about the relative change in x that would explain the whole residual. The solver's own step size would not
+    do: a tiny one makes any point look stationary, and 1/L hides every variable but the stiffest.
+    """
+    value, grad = problem.value_and_grad(x)
+    size, nudge = _tree.norm(x), eps**0.75
+    nudged = _tree.add_scaled(x, nudge, _scramble(x))
+    response = _tree.norm(_tree.sub(problem.value_and_grad(nudged)[1], grad)) / nudge
+    # At a solution the term balances the gradient, and the rounding of that balance counts too.
+    balance = _tree.norm(jax.tree.map(jnp.multiply, grad, _tree.scale(_tree.ratio(1, size), x)))
+    scale = sum(jnp.where(jnp.isfinite(part), part, 0) for part in (response, balance, eps * _tree.max_abs(grad)))
+    longest = jnp.finfo(size.dtype).max ** 0.5
+    step_size = _search.bounded(jnp.where(size > 0, _tree.ratio(size, scale, longest), _tree.ratio(eps, scale, 1.0)))
+    move = _tree.norm(_tree.sub(x, prox_gradient_step(problem.prox, x, grad, step_size)))
+    gap = None if knowledge is None else gap_bound(problem, x, value, grad, knowledge, state)
+    return Measurement(x, grad, value + problem.prox._penalty(x), size, step_size, move, gap)
+
+
+def is_near_solution(
+    problem: Problem, point: Measurement, distance: Array, max_products: Array, eps: float
+) -> tuple[Array, Array]:
+    """Whether a Newton step from the point is shorter than `distance`, and the gradients that it took to find out.
+
+    A small residual can hide a long way to go along a direction of low curvature. Conjugate gradients find it.
+    """
+    resolution = jnp.maximum(eps / 2 * point.size, distance / _WORST_CONDITION)
+    step = newton_step(
+        problem, point.x, point.grad, point.step_size, radius=distance, max_products=max_products, absolute=resolution
+    )
+    return ~step.is_cut_short, step.products + 1
+
+
+def _scramble(x: PyTree) -> PyTree:
+    """x with each entry times a fixed pseudo-random number of size ½ to 1½, so that no structure of f cancels it."""
+
+    def scramble(salt: int, leaf: Array) -> Array:
+        bits = jnp.full(leaf.shape, salt + 1, jnp.uint32)
+        for axis in range(leaf.ndim):
+            bits += jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis) * jnp.uint32(
+                7919 * math.prod(leaf.shape[axis + 1 :]) % 2**32
+            )
+        for multiplier in (0x9E3779B1, 0x85EBCA6B):
+            bits *= jnp.uint32(multiplier)
+            bits ^= bits >> 15
+        uniform = bits.astype(jnp.float32) * 2.0**-31 - 1
+        return _tree.scale(uniform + jnp.where(uniform < 0, -0.5, 0.5), leaf)
+
+    leaves, structure = jax.tree.flatten(x)
+    return structure.unflatten([scramble(salt, leaf) for salt, leaf in enumerate(leaves)])
