@@ -11,14 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax import _checks, _progress, _search, _stopping, _tree, _watch
+from agdjax import _checks, _fused, _progress, _search, _stopping, _tree, _watch
 from agdjax._problem import Problem
 from agdjax._result import Status
 from agdjax._solver import Method, State
 from agdjax._stopping import Criteria, Measurement
 from agdjax._watch import RUNNING
 
-# Measurements come after a quarter of the work so far, within these limits, so that they cost a few percent.
 _SHORTEST_ROUND = 10
 _LONGEST_ROUND = 256
 
@@ -74,7 +73,7 @@ def solve(
     def run_round(carry: _Carry) -> _Carry:
         old, best = carry.outcome.state, carry.outcome.point
         is_first = carry.outcome.measurements == 0
-        until = jnp.where(is_first, 0, work_of(old) + jnp.clip(work_of(old) // 4, _SHORTEST_ROUND, _LONGEST_ROUND))
+        until = jnp.where(is_first, 0, work_of(old) + _round_length(work_of(old), best.residual, carry.aim))
         state = old
         if max_steps is not None:
             state = method.update_while(problem, old, lambda s: (work_of(s) < until) & (interruption(s) == RUNNING))
@@ -89,7 +88,7 @@ def solve(
 
         rejected_work = jnp.where(state.step == old.step, work - work_of(old), 0)
         watch = _watch.observe(carry.watch, point, work, rejected_work, eps)
-        is_unmoved = _tree.max_abs(_tree.sub(state.x, old.x)) == 0
+        is_unmoved = _fused.norms(_tree.sub(state.x, old.x))[0] == 0
         status = _watch.ending(
             watch,
             point,
@@ -144,18 +143,25 @@ def solve(
         return carry.outcome.status == RUNNING
 
     def run_and_confirm(carry: _Carry) -> _Carry:
-        return confirm(jax.lax.while_loop(lambda c: is_running(c) & ~c.looks_final, run_round, carry))
+        return confirm(_fused.while_loop(lambda c: is_running(c) & ~c.looks_final, run_round, carry))
 
     zero, none, no = _tree.scalar(0, start.x), jnp.zeros((), jnp.int32), jnp.asarray(False)
     unmeasured = Measurement(start.x, start.x, zero, zero, zero, zero, None if criteria.knowledge is None else zero)
     outcome = Outcome(start, unmeasured, jnp.asarray(RUNNING, jnp.int32), none, none)
     carry = _Carry(outcome, _watch.start_watch(zero), tolerances.aim, no, no)
-    return jax.lax.while_loop(is_running, run_and_confirm, carry).outcome
+    return _fused.while_loop(is_running, run_and_confirm, carry).outcome
 
 
 def judge(problem: Problem, method: Method, state: State, criteria: Criteria) -> Outcome:
     """The outcome of a solve that has no step left at `state`."""
     return solve(problem, method, state, criteria, None, None, False)
+
+
+def _round_length(work: Array, residual: Array, aim: Array) -> Array:
+    """Gradients until the next measurement: half of what the rate so far says is left, but at most as many again."""
+    progress = jnp.log(jnp.clip(residual, aim, 0.5)) / jnp.log(jnp.maximum(aim, jnp.finfo(aim.dtype).tiny))
+    fraction = jnp.clip(jnp.nan_to_num((1 / progress - 1) / 2), 1 / 8, 1)
+    return jnp.minimum(_SHORTEST_ROUND + (fraction * work.astype(aim.dtype)).astype(jnp.int32), _LONGEST_ROUND)
 
 
 def _with_counts_of(counted: State, state: State) -> State:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax import _tree
+from agdjax import _fused, _tree
 from agdjax._hessian import gradient_and_hessian_at
 from agdjax._problem import Problem
 from agdjax._tree import PyTree
@@ -87,7 +87,7 @@ def _truncated_cg(
     operator: Linear, rhs: PyTree, radius: Array, max_products: Array, relative: Array | float, absolute: Array | float
 ) -> tuple[PyTree, tuple[Array, Array]]:
     """Steihaug's conjugate gradients. JAX's own `cg` has no radius, and cannot stop at a direction without curvature."""
-    size = _tree.norm(rhs)
+    (size,) = _fused.norms(rhs)
     inverse_size = _tree.ratio(1, size)
     unit = _tree.scale(inverse_size, jax.tree.map(_tree.widen, rhs))
     one, zero = jnp.ones_like(size), jnp.zeros_like(size)
@@ -100,14 +100,14 @@ def _truncated_cg(
     def iterate(cg: _Cg) -> _Cg:
         image = _tree.cast_like(operator(_tree.cast_like(cg.direction, rhs)), unit)
         # Negative curvature counts by its size, so that a saddle is judged like a minimum, and left downhill.
-        curvature = _tree.dot(cg.direction, image)
+        (curvature,) = _fused.dots((cg.direction, image))
         length = cg.residual_square / jnp.abs(curvature)
         lead = cg.overlap / cg.direction_square
         to_boundary = jnp.sqrt(lead**2 + (reach_square - cg.solution_square) / cg.direction_square) - lead
         is_cut_short = length > to_boundary
         length = jnp.minimum(length, to_boundary)
         residual = _tree.add_scaled(cg.residual, -length, image)
-        residual_square = _tree.dot(residual, residual)
+        (residual_square,) = _fused.dots((residual, residual))
         beta = residual_square / cg.residual_square
         return _Cg(
             solution=_tree.add_scaled(cg.solution, length, cg.direction),
@@ -122,7 +122,7 @@ def _truncated_cg(
         )
 
     start = _Cg(_tree.zeros_like(unit), unit, unit, one, zero, zero, one, jnp.zeros((), jnp.int32), jnp.asarray(False))
-    cg = jax.lax.while_loop(is_unfinished, iterate, start)
+    cg = _fused.while_loop(is_unfinished, iterate, start)
     # As floats, because `custom_linear_solve` gives its auxiliary outputs tangents.
     report = (cg.products.astype(size.dtype), cg.is_cut_short.astype(size.dtype))
     return _tree.cast_like(_tree.scale(size, cg.solution), rhs), report

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax import _checks, _tree
+from agdjax import _checks, _fused, _tree
 from agdjax._pytree import pytree_dataclass
 from agdjax._tree import PyTree
 
@@ -43,11 +43,11 @@ def first_search_state(value: Array) -> SearchState:
 
 def first_step_size(x: PyTree, grad: PyTree, gradient_at: Callable[[PyTree], PyTree]) -> Array:
     """1/L from one gradient difference: a guess, which the search then corrects."""
-    size, slope = _tree.norm(x), _tree.norm(grad)
+    size, slope = _fused.norms(x, grad)
     # The origin has no length of its own. Any will do, as a wrong guess costs only its logarithm.
     reach = _tree.epsilon(x) ** 0.25 * jnp.where(size > 0, size, 1)
     blind = _tree.ratio(reach, slope, 1.0)
-    change = _tree.norm(_tree.sub(gradient_at(_tree.add_scaled(x, -blind, grad)), grad))
+    (change,) = _fused.norms(_tree.sub(gradient_at(_tree.add_scaled(x, -blind, grad)), grad))
     measured = _tree.ratio(reach, change)
     return jax.lax.stop_gradient(bounded(jnp.where(jnp.isfinite(measured) & (measured > 0), measured, blind)))
 
@@ -69,11 +69,13 @@ def energy(move: PyTree, step_size: Array) -> Array:
     return _tree.dot(scaled, scaled)
 
 
-def change_in_value(old: Array, new: Array, by_gradients: Array, x: PyTree, step_size: Array) -> Array:
-    """new − old, or its estimate `by_gradients` where the difference is lost to rounding. NaN if `new` is not finite."""
-    noise = value_noise(jnp.abs(old) + energy(x, step_size), _tree.epsilon(x))
-    change = jnp.where(jnp.abs(new - old - by_gradients) > noise, new - old, by_gradients)
-    return jnp.where(jnp.isfinite(new), change, jnp.nan)
+def change_in_value(old: Array, new: Array, by_gradients: Array, x_energy: Array, eps: float) -> Array:
+    """new − old, or its estimate `by_gradients` where they agree to rounding. NaN if `new` is not finite.
+
+    `x_energy` is ‖x‖²/step_size. It bounds the terms that may cancel inside f, where f itself is small.
+    """
+    is_resolved = jnp.abs(new - old - by_gradients) > value_noise(jnp.abs(old) + x_energy, eps)
+    return jnp.where(jnp.isfinite(new + by_gradients), jnp.where(is_resolved, new - old, by_gradients), jnp.nan)
 
 
 class Curvature(NamedTuple):
@@ -115,8 +117,9 @@ def check_curvature(
 
 
 def lengthen(step_size: Array, growth: Array, usage: Array) -> tuple[Array, Array]:
-    """The step size and growth after an accepted step. It does not grow past the curvature that was just measured."""
-    factor = jnp.maximum(1 / jnp.maximum(usage, 1 / (1 + growth)), 1)
+    """The step size and growth after an accepted step. It stays short of the curvature just measured."""
+    # Right on it, rounding would decide the next trial whenever the direction repeats.
+    factor = jnp.maximum(1 / jnp.maximum(1.001 * usage, 1 / (1 + growth)), 1)
     return bounded(step_size * factor), jnp.minimum(growth * _GROWTH_OF_GROWTH, 1)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax import _checks, _tree
+from agdjax import _checks, _fused, _tree
 from agdjax._problem import Problem, as_point
 from agdjax._theorem import Bound, Constants
 from agdjax._tree import PyTree
@@ -78,7 +78,7 @@ class Method:
 
     def update_while(self, problem: Problem, state: State, proceeds: Callable[[State], Array]) -> State:
         """Repeats `update`. A method overrides this only to arrange the same updates into faster loops."""
-        return jax.lax.while_loop(proceeds, lambda state: self.update(problem, state), state)
+        return _fused.while_loop(proceeds, lambda state: self.update(problem, state), state)
 
     def wrap(self, own: Any) -> State:
         """The driver's view of a state as the user holds it. Only a user's own solver has two."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax import _checks, _search, _tree
+from agdjax import _checks, _fused, _search, _tree
 from agdjax._certificate import Knowledge, gap_bound
 from agdjax._fixed_point import newton_step
 from agdjax._problem import Problem
@@ -94,15 +94,15 @@ def measure(problem: Problem, x: PyTree, knowledge: Knowledge | None, state: Sta
     do: a tiny one makes any point look stationary, and 1/L hides every variable but the stiffest.
     """
     value, grad = problem.value_and_grad(x)
-    size, nudge = _tree.norm(x), eps**0.75
-    nudged = _tree.add_scaled(x, nudge, _scramble(x))
-    response = _tree.norm(_tree.sub(problem.value_and_grad(nudged)[1], grad)) / nudge
+    (size,), nudge = _fused.norms(x), eps**0.75
+    nudged_grad = problem.value_and_grad(_tree.add_scaled(x, nudge, _scramble(x)))[1]
     # At a solution the term balances the gradient, and the rounding of that balance counts too.
-    balance = _tree.norm(jax.tree.map(jnp.multiply, grad, _tree.scale(_tree.ratio(1, size), x)))
-    scale = sum(jnp.where(jnp.isfinite(part), part, 0) for part in (response, balance, eps * _tree.max_abs(grad)))
+    weighted = jax.tree.map(jnp.multiply, grad, _tree.scale(_tree.ratio(1, size), x))
+    response, balance, slope = _fused.norms(_tree.sub(nudged_grad, grad), weighted, grad)
+    scale = sum(jnp.where(jnp.isfinite(part), part, 0) for part in (response / nudge, balance, eps * slope))
     longest = jnp.finfo(size.dtype).max ** 0.5
     step_size = _search.bounded(jnp.where(size > 0, _tree.ratio(size, scale, longest), _tree.ratio(eps, scale, 1.0)))
-    move = _tree.norm(_tree.sub(x, prox_gradient_step(problem.prox, x, grad, step_size)))
+    (move,) = _fused.norms(_tree.sub(x, prox_gradient_step(problem.prox, x, grad, step_size)))
     gap = None if knowledge is None else gap_bound(problem, x, value, grad, knowledge, state)
     return Measurement(x, grad, value + problem.prox._penalty(x), size, step_size, move, gap)
 

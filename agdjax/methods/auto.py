@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from agdjax import _checks, _search, _tree
+from agdjax import _checks, _fused, _search, _tree
 from agdjax._lockstep import batch_max
 from agdjax._problem import Problem
 from agdjax._pytree import pytree_dataclass, static
 from agdjax._solver import Method, Solver, State, count, fresh_state, solver_for
 from agdjax._tree import PyTree
 from agdjax.methods.newton import newton_candidate, T
+from agdjax.prox._term import Zero
 
 
 class AutoMemory(NamedTuple):
@@ -23,7 +24,6 @@ class AutoMemory(NamedTuple):
     query_grad: PyTree
     theta: Array
     growth: Array
-    failures: Array
     pace: Array
     wait: Array
     interval: Array
@@ -51,7 +51,8 @@ class Auto(Method):
             step_size, evaluations = _tree.scalar(self.initial_step_size, x), 1
         one, zero = jnp.ones_like(value), jnp.zeros_like(value)
         i = lambda n: jnp.asarray(int(n), jnp.int32)
-        memory = AutoMemory(value, grad, grad, one, one, i(0), zero, i(T("W0", 20)), i(T("W0", 20)), zero, i(T("P0", 20)))
+        w0 = T("WS", 10) if isinstance(problem.prox, Zero) else T("W0", 250)
+        memory = AutoMemory(value, grad, grad, one, one, zero, i(w0), i(w0), zero, i(T("P0", 50)))
         return count(fresh_state(x, step_size, memory), evaluations, evaluations)
 
     def update(self, problem: Problem, state: State) -> State:
@@ -64,10 +65,10 @@ class Auto(Method):
             return super().update_while(problem, state, proceeds)
 
         def phase(state: State) -> State:
-            state = jax.lax.while_loop(lambda s: proceeds(s) & (s.memory.wait <= 0), lambda s: _newton_update(problem, s), state)
-            return jax.lax.while_loop(lambda s: proceeds(s) & (s.memory.wait > 0), lambda s: _momentum_update(problem, s), state)
+            state = _fused.while_loop(lambda s: proceeds(s) & (s.memory.wait <= 0), lambda s: _newton_update(problem, s), state)
+            return _fused.while_loop(lambda s: proceeds(s) & (s.memory.wait > 0), lambda s: _momentum_update(problem, s), state)
 
-        return jax.lax.while_loop(proceeds, phase, state)
+        return _fused.while_loop(proceeds, phase, state)
 
 
 def _momentum_update(problem: Problem, state: State) -> State:
@@ -75,39 +76,35 @@ def _momentum_update(problem: Problem, state: State) -> State:
     y = problem.prox.prox(_tree.add_scaled(state.query, -s, m.query_grad), s)
     value, grad = problem.value_and_grad(y)
     d, move = _tree.sub(y, state.query), _tree.sub(y, state.x)
-    allowed = _search.energy(d, s)
-    curvature = _tree.dot(_tree.sub(grad, m.query_grad), d)
-    uphill = -_tree.dot(_tree.scale(1 / s, d), move)
-    model = _tree.dot(m.query_grad, move)
-    smooth = _search.change_in_value(m.value, value, _tree.dot(_tree.lerp(m.grad, grad, 0.5), move), state.x, s)
+    mapping = _tree.scale(-1 / s, d)
+    allowed, curvature, uphill, model, trapezoid, energy = _fused.dots(
+        (_tree.scale(1 / s, d), d), (_tree.sub(grad, m.query_grad), d), (mapping, move), (m.query_grad, move), (_tree.lerp(m.grad, grad, 0.5), move), (_tree.scale(1 / s, y), y))
+    smooth = _search.change_in_value(m.value, value, trapezoid, energy, _tree.epsilon(y))
     gain = model - smooth - uphill
     usage = _tree.ratio(curvature, allowed)
     flat = usage <= T("US", 1)
-    descends = gain >= 1e-4 * allowed
-    good = descends & (flat | (T("KEEP", 1) > 0))
-    restart = jnp.where(good, (uphill > 0) & (flat | (T("RF", 1) == 0)), flat | (m.failures >= T("NF", 3)))
+    good = gain >= 1e-4 * allowed
+    restart = ~good | ((uphill > 0) & flat)
     longer, growth = _search.lengthen(s, m.growth, usage)
     factor = jnp.where(jnp.isfinite(usage), jnp.clip(T("SH", 0.8) / usage, 0.1, T("SH", 0.8)), 0.25)
     shorter, slow = _search.shorten(s, jnp.where(flat, 0.5, factor))
     shrink = ~flat | (~good & (state.age == 0))
     step_size = jnp.where(shrink, shorter, jnp.where(good, longer, s))
     growth = jnp.where(shrink, slow, growth)
-    theta = (1 + jnp.sqrt(1 + 4 * m.theta**2 * (s / step_size) ** T("TH", 0))) / 2
-    beta = jnp.where(restart, 0, jnp.minimum((m.theta - 1) / theta, 1))
+    theta = (1 + jnp.sqrt(1 + 4 * m.theta**2)) / 2
+    beta = jnp.where(restart, 0, (m.theta - 1) / theta)
     x, g = _tree.where(good, (y, grad), (state.x, m.grad))
-    keep = ~good & ~restart
-    query, query_grad = _tree.where(keep, (state.query, m.query_grad), _tree.lerp((x, g), (state.x, m.grad), -beta))
+    query, query_grad = _tree.lerp((x, g), (state.x, m.grad), -beta)
     m = m._replace(
         value=jnp.where(good, value, m.value), grad=g, query_grad=query_grad,
-        theta=jnp.where(restart, 1, jnp.where(good, theta, m.theta)), growth=growth,
-        failures=jnp.where(good, 0, m.failures + 1),
+        theta=jnp.where(restart, 1, theta), growth=growth,
         pace=jnp.where(good, m.pace + T("EMA", 0.3) * (gain - m.pace), m.pace), wait=m.wait - 1)
     return count(state._replace(x=x, query=query, step=state.step + good, age=jnp.where(restart, 0, state.age + good), step_size=step_size, memory=m), 1, 1)
 
 
 def _newton_update(problem: Problem, state: State) -> State:
     m, s = state.memory, state.step_size
-    radius = jnp.where(m.radius > 0, m.radius, _tree.norm(state.x))
+    radius = jnp.where(m.radius > 0, m.radius, T("R0", 1) * _tree.norm(state.x))
     c, step = newton_candidate(problem, state.x, m.value, m.grad, s, radius, m.max_products)
     cost = step.products + c.trials + 2
     pays = c.gain > T("PAY", 1) * m.pace * cost

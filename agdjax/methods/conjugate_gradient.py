@@ -49,7 +49,8 @@ class ConjugateGradient(Method):
         value, grad = problem.value_and_grad(state.query)
         move = _tree.scale(state.step_size, old.direction)
         slope, end_slope = _tree.dot(old.grad, move), _tree.dot(grad, move)
-        change = _search.change_in_value(old.value, value, (slope + end_slope) / 2, state.x, state.step_size)
+        energy = _search.energy(state.x, state.step_size)
+        change = _search.change_in_value(old.value, value, (slope + end_slope) / 2, energy, _tree.epsilon(grad))
         is_good = (change <= _SUFFICIENT_DECREASE * slope) & (end_slope <= -_LARGEST_OVERSHOOT * slope)
 
         unit = _tree.scale(_tree.ratio(1, _tree.norm(old.grad)), old.grad)

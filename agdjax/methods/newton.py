@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax import _search, _tree
+from agdjax import _fused, _search, _tree
 from agdjax._fixed_point import NewtonStep, newton_step
 from agdjax._problem import Problem
 from agdjax._tree import PyTree
@@ -43,9 +43,12 @@ def newton_candidate(
         point = problem.prox.prox(shifted, stretch * step_size)
         new_value, new_grad = problem.value_and_grad(point)
         move = _tree.sub(point, x)
-        smooth = _search.change_in_value(value, new_value, _tree.dot(_tree.lerp(grad, new_grad, 0.5), move), x, step_size)
         # h(point) − h(x) ≤ ⟨ξ, point − x⟩ for the subgradient ξ that the prox reveals, and this form does not cancel.
-        gain = -smooth - _tree.dot(_tree.scale(1 / (stretch * step_size), _tree.sub(shifted, point)), move)
+        subgradient = _tree.scale(1 / (stretch * step_size), _tree.sub(shifted, point))
+        by_gradients, penalty, energy = _fused.dots(
+            (_tree.lerp(grad, new_grad, 0.5), move), (subgradient, move), (_tree.scale(1 / step_size, x), x)
+        )
+        gain = -_search.change_in_value(value, new_value, by_gradients, energy, _tree.epsilon(x)) - penalty
         is_better = (gain > 0) & jnp.isfinite(gain)
         best = _tree.where(is_better, Candidate(point, new_value, new_grad, gain, fraction, best.trials), best)
         return best._replace(trials=best.trials + 1)
