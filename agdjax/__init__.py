@@ -1,6 +1,6 @@
 """Accelerated first-order and proximal solvers for JAX."""
 
-from agdjax import optax, problems, prox
+from agdjax import optax, plot, problems, prox
 from agdjax._certificate import certificate
 from agdjax._estimate import estimate_smoothness, estimate_strong_convexity
 from agdjax._guarantee import guarantee, steps_needed
@@ -49,6 +49,7 @@ __all__ = [
     "nesterov",
     "ogm",
     "optax",
+    "plot",
     "problems",
     "prox",
     "restarted_linear_coupling",

@@ -1,0 +1,200 @@
+"""Pictures of runs. They need matplotlib, which is imported only when one is drawn."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from agdjax import _checks
+from agdjax._guarantee import guarantee
+from agdjax._problem import Problem, as_point
+from agdjax._result import History, Result
+from agdjax._solver import Solver, method_of
+from agdjax._tree import PyTree
+from agdjax.prox._term import Term
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "paths"]
+
+_COUNTS = {"step": "steps", "num_grad_evals": "gradients"}
+_GRID_SIZE = 200
+_MARGIN = 0.15
+
+
+def convergence(
+    results: Mapping[str, Result],
+    *,
+    optimum: ArrayLike | None = None,
+    solvers: Mapping[str, Solver] | None = None,
+    column: str = "value",
+    against: str = "step",
+    ax: "Axes | None" = None,
+    **constants: Any,
+) -> "Axes":
+    """Draws each run's gap on a logarithmic axis, with its method's guarantee dashed in the same colour.
+
+    Args:
+        results: Results of `agdjax.run` by name, as `agdjax.compare` returns them.
+        optimum: The least value of f + h. By default the least that any run reached, which flatters that run's last
+            steps. Values at or below it are left out.
+        solvers: The solvers whose guarantees to draw, under the names of their results. One that has no theorem with
+            its options gets no line.
+        column: `"value"`, from which `optimum` is taken; or `"residual"` or `"gap"`, if the runs recorded it.
+        against: `"step"` for accepted iterations, or `"num_grad_evals"` for their cost.
+        ax: Where to draw. By default in a new figure.
+        **constants: The keywords of `agdjax.guarantee`, such as `smoothness`, `distance` and `prox`. An error names
+            any that a theorem lacks.
+
+    Returns:
+        The axes.
+    """
+    _checks.one_of("convergence", "column", column, ("value", "residual", "gap"))
+    _checks.one_of("convergence", "against", against, tuple(_COUNTS))
+    histories = _histories("convergence", results, column)
+    curves = {name: np.asarray(getattr(history, column), np.float64) for name, history in histories.items()}
+    label = "certified gap" if column == "gap" else column
+    if column == "value":
+        seen = min(curve[np.isfinite(curve)].min(initial=np.inf) for curve in curves.values())
+        least = seen if optimum is None else np.asarray(optimum, np.float64).item()
+        curves = {name: curve - least for name, curve in curves.items()}
+        label = "value − least value seen" if optimum is None else "value − optimum"
+    elif optimum is not None or solvers is not None:
+        raise ValueError('convergence: `optimum` and `solvers` apply only to `column="value"`. Drop them.')
+    bounds = _guarantees(histories, solvers, constants)
+
+    ax = _axes(ax)
+    # A linear rate's bound goes on falling after rounding has stopped the run, and would flatten the picture.
+    floor = min(curve[curve > 0].min(initial=np.inf) for curve in curves.values())
+    for name, curve in curves.items():
+        counts = np.asarray(getattr(histories[name], against))
+        (line,) = ax.plot(counts, np.where(curve > 0, curve, np.nan), label=name)
+        if name in bounds:
+            bound = np.where(np.isfinite(bounds[name]) & (bounds[name] >= floor), bounds[name], np.nan)
+            ax.plot(counts, bound, "--", color=line.get_color(), linewidth=1, label=f"_{name} guarantee")
+    if bounds and "guarantee" not in ax.get_legend_handles_labels()[1]:
+        ax.plot([], [], "--", color="gray", linewidth=1, label="guarantee")
+    ax.set(xlabel=_COUNTS[against], ylabel=label, yscale="log")
+    ax.legend()
+    return ax
+
+
+def paths(
+    results: Mapping[str, Result],
+    fun: Callable[..., Any],
+    x0: PyTree = None,
+    args: Any = (),
+    *,
+    prox: Term | None = None,
+    has_aux: bool = False,
+    limits: tuple[tuple[float, float], tuple[float, float]] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draws each run's iterates over the contours of f + h, for an x of two real numbers.
+
+    Args:
+        results: Results of `agdjax.run` with `record="x"`, by name, as `agdjax.compare` returns them.
+        fun: The smooth part f.
+        x0: The start. A history begins after the first update, so without it the first step is not drawn.
+        args: Further arguments of `fun`.
+        prox: The term h. There are no contours outside a constraint.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        limits: `((left, right), (bottom, top))`. By default a little more than the paths cover.
+        ax: Where to draw. By default in a new figure.
+
+    Returns:
+        The axes.
+    """
+    histories, problem = _histories("paths", results, "x"), Problem(fun, args, prox, has_aux=has_aux)
+    like = next(iter(results.values())).x
+    starts = [] if x0 is None else [_pair(problem.prox._project(as_point(x0)))]
+    flat, unravel = _pair(like), ravel_pytree(like)[1]
+    tracks = {name: np.vstack([*starts, jax.vmap(_pair)(history.x)]) for name, history in histories.items()}
+
+    edges = _frame(np.vstack([flat, *tracks.values()])) if limits is None else np.asarray(limits, np.float64)
+    if edges.shape != (2, 2) or not np.all(np.isfinite(edges)) or not np.all(edges[:, 0] < edges[:, 1]):
+        raise ValueError(f"paths: `limits` must be ((left, right), (bottom, top)), each pair rising, not {limits!r}.")
+    grid = np.stack(np.meshgrid(*(np.linspace(low, high, _GRID_SIZE) for low, high in edges)), axis=-1)
+    values = jax.jit(jax.vmap(lambda point: problem.value(unravel(point))))(grid.reshape(-1, 2).astype(flat.dtype))
+    heights = np.ma.masked_invalid(np.asarray(values, np.float64).reshape(grid.shape[:2]))
+
+    ax = _axes(ax)
+    if heights.count():
+        # Contours that enclose areas in the ratio 1 : 4 : 9 … are evenly spaced on a bowl of any scale.
+        levels = np.unique(np.quantile(heights.compressed(), np.linspace(0, 1, 14)[1:-1] ** 2))
+        ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.8", linewidths=0.8, linestyles="solid")
+    for name, track in tracks.items():
+        ax.plot(*track.T, ".-", markersize=4, linewidth=1, label=name)
+    ax.set(xlim=edges[0], ylim=edges[1])
+    ax.legend()
+    return ax
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("`agdjax.plot` needs matplotlib: `pip install matplotlib`.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _histories(owner: str, results: Mapping[str, Result], column: str) -> dict[str, History]:
+    if not isinstance(results, Mapping) or not results:
+        raise TypeError(
+            f"{owner}: `results` must be a non-empty dict of names to results, such as {{'FISTA': result}}."
+        )
+    histories = {}
+    for name, result in results.items():
+        if not isinstance(result, Result) or result.history is None:
+            raise ValueError(f"{owner}: `results[{name!r}]` has no history. Make it with `run` or `compare`.")
+        if getattr(result.history, column) is None:
+            raise ValueError(f"{owner}: `results[{name!r}]` did not record {column}. Run it with `record={column!r}`.")
+        if np.ndim(result.history.value) != 1:
+            raise ValueError(
+                f"{owner}: `results[{name!r}]` is a batch. Pick one with `jax.tree.map(lambda leaf: leaf[i], result)`."
+            )
+        histories[name] = result.history
+    return histories
+
+
+def _guarantees(
+    histories: Mapping[str, History], solvers: Mapping[str, Solver] | None, constants: dict[str, Any]
+) -> dict[str, np.ndarray]:
+    if solvers is None:
+        if constants:
+            raise TypeError(f"convergence: {sorted(constants)} would go to `guarantee`, but `solvers` is not given.")
+        return {}
+    if not isinstance(solvers, Mapping) or not set(solvers) <= set(histories):
+        raise ValueError(f"convergence: `solvers` must be a dict whose names are among {list(histories)}.")
+    bounds = {}
+    for name, solver in solvers.items():
+        if isinstance(solver, Solver) and method_of(solver) is None:
+            continue
+        try:
+            bounds[name] = guarantee(solver, histories[name].step, **constants)
+        except ValueError as error:
+            # Having no theorem is not a mistake, whereas a missing or invalid constant is.
+            if "has no guarantee" not in str(error):
+                raise
+    return bounds
+
+
+def _pair(x: PyTree) -> jax.Array:
+    flat = ravel_pytree(x)[0]
+    if flat.shape != (2,) or jnp.iscomplexobj(flat):
+        raise ValueError(f"paths: x must hold two real numbers, not {flat.size} of {flat.dtype}. Use `convergence`.")
+    return flat
+
+
+def _frame(points: np.ndarray) -> np.ndarray:
+    """The range of each coordinate, with a margin. One that never moves borrows its width."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    width = np.where(high > low, high - low, (high - low).max() or np.abs(points).max() or 1)
+    return np.stack([low - _MARGIN * width, high + _MARGIN * width], axis=1)
