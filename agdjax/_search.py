@@ -15,7 +15,7 @@ from agdjax._tree import PyTree
 _ROUNDINGS = 100
 # The step grows by this fraction after a rejection, and the fraction itself grows with every accepted step. So a step
 # at its limit is rarely rejected, while one whose limit has moved by orders of magnitude soon doubles each time.
-_SLOWEST_GROWTH = 0.02
+_SLOWEST_GROWTH = 0.05
 _GROWTH_OF_GROWTH = 1.1
 
 

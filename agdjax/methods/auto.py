@@ -1,7 +1,8 @@
-"""The default solver: restarted FISTA at one gradient a step, with Newton steps for as long as they pay."""
+"""The default solver: accelerated steps, with Newton steps in between for as long as they pay."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,27 +15,13 @@ from agdjax._problem import Problem
 from agdjax._pytree import pytree_dataclass, static
 from agdjax._solver import Method, Solver, State, count, fresh_state, solver_for
 from agdjax._tree import PyTree
-from agdjax.methods.newton import newton_candidate, T
-from agdjax.prox._term import Zero
-
-
-class AutoMemory(NamedTuple):
-    value: Array
-    grad: PyTree
-    query_grad: PyTree
-    theta: Array
-    growth: Array
-    pace: Array
-    wait: Array
-    interval: Array
-    radius: Array
-    max_products: Array
+from agdjax.methods import newton, secant_fista
 
 
 @pytree_dataclass
 class Auto(Method):
     initial_step_size: Any
-    newton: bool = static()
+    uses_newton: bool = static()
 
     @property
     def name(self) -> str:
@@ -49,79 +36,65 @@ class Auto(Method):
             step_size, evaluations = _search.first_step_size(x, grad, lambda x: problem.value_and_grad(x)[1]), 2
         else:
             step_size, evaluations = _tree.scalar(self.initial_step_size, x), 1
-        one, zero = jnp.ones_like(value), jnp.zeros_like(value)
-        i = lambda n: jnp.asarray(int(n), jnp.int32)
-        w0 = T("WS", 10) if isinstance(problem.prox, Zero) else T("W0", 250)
-        memory = AutoMemory(value, grad, grad, one, one, zero, i(w0), i(w0), zero, i(T("P0", 50)))
+        memory = secant_fista.AutoMemory(
+            value=value,
+            grad=grad,
+            query_grad=grad,
+            theta=jnp.ones_like(value),
+            growth=jnp.ones_like(value),
+            retries=jnp.zeros((), jnp.int32),
+            pace=jnp.zeros_like(value),
+            newton=newton.first_memory(problem.prox, value),
+        )
         return count(fresh_state(x, step_size, memory), evaluations, evaluations)
 
     def update(self, problem: Problem, state: State) -> State:
-        if not self.newton:
-            return _momentum_update(problem, state)
-        return jax.lax.cond(state.memory.wait <= 0, _newton_update, _momentum_update, problem, state)
+        if not self.uses_newton:
+            return secant_fista.update(problem, state)
+        is_due = _is_newton_due(state)
+        # Under `vmap` each branch runs only if some instance takes it.
+        state = _update_where(is_due, functools.partial(newton.update, problem), state)
+        return _update_where(~is_due, functools.partial(_accelerated_update, problem), state)
 
     def update_while(self, problem: Problem, state: State, proceeds: Callable[[State], Array]) -> State:
-        if not self.newton:
+        if not self.uses_newton:
             return super().update_while(problem, state, proceeds)
 
+        # Each kind of update has its own loop, so the common one has no branch, and a batch shares its Newton steps.
         def phase(state: State) -> State:
-            state = _fused.while_loop(lambda s: proceeds(s) & (s.memory.wait <= 0), lambda s: _newton_update(problem, s), state)
-            return _fused.while_loop(lambda s: proceeds(s) & (s.memory.wait > 0), lambda s: _momentum_update(problem, s), state)
+            state = _update_where(_is_newton_due(state), functools.partial(newton.update, problem), state)
+            return _fused.while_loop(
+                lambda state: proceeds(state) & ~_is_newton_due(state),
+                functools.partial(_accelerated_update, problem),
+                state,
+            )
 
         return _fused.while_loop(proceeds, phase, state)
 
 
-def _momentum_update(problem: Problem, state: State) -> State:
-    m, s = state.memory, state.step_size
-    y = problem.prox.prox(_tree.add_scaled(state.query, -s, m.query_grad), s)
-    value, grad = problem.value_and_grad(y)
-    d, move = _tree.sub(y, state.query), _tree.sub(y, state.x)
-    mapping = _tree.scale(-1 / s, d)
-    allowed, curvature, uphill, model, trapezoid, energy = _fused.dots(
-        (_tree.scale(1 / s, d), d), (_tree.sub(grad, m.query_grad), d), (mapping, move), (m.query_grad, move), (_tree.lerp(m.grad, grad, 0.5), move), (_tree.scale(1 / s, y), y))
-    smooth = _search.change_in_value(m.value, value, trapezoid, energy, _tree.epsilon(y))
-    gain = model - smooth - uphill
-    usage = _tree.ratio(curvature, allowed)
-    flat = usage <= T("US", 1)
-    good = gain >= 1e-4 * allowed
-    restart = ~good | ((uphill > 0) & flat)
-    longer, growth = _search.lengthen(s, m.growth, usage)
-    factor = jnp.where(jnp.isfinite(usage), jnp.clip(T("SH", 0.8) / usage, 0.1, T("SH", 0.8)), 0.25)
-    shorter, slow = _search.shorten(s, jnp.where(flat, 0.5, factor))
-    shrink = ~flat | (~good & (state.age == 0))
-    step_size = jnp.where(shrink, shorter, jnp.where(good, longer, s))
-    growth = jnp.where(shrink, slow, growth)
-    theta = (1 + jnp.sqrt(1 + 4 * m.theta**2)) / 2
-    beta = jnp.where(restart, 0, (m.theta - 1) / theta)
-    x, g = _tree.where(good, (y, grad), (state.x, m.grad))
-    query, query_grad = _tree.lerp((x, g), (state.x, m.grad), -beta)
-    m = m._replace(
-        value=jnp.where(good, value, m.value), grad=g, query_grad=query_grad,
-        theta=jnp.where(restart, 1, theta), growth=growth,
-        pace=jnp.where(good, m.pace + T("EMA", 0.3) * (gain - m.pace), m.pace), wait=m.wait - 1)
-    return count(state._replace(x=x, query=query, step=state.step + good, age=jnp.where(restart, 0, state.age + good), step_size=step_size, memory=m), 1, 1)
+def _is_newton_due(state: State) -> Array:
+    return state.memory.newton.wait <= 0
 
 
-def _newton_update(problem: Problem, state: State) -> State:
-    m, s = state.memory, state.step_size
-    radius = jnp.where(m.radius > 0, m.radius, T("R0", 1) * _tree.norm(state.x))
-    c, step = newton_candidate(problem, state.x, m.value, m.grad, s, radius, m.max_products)
-    cost = step.products + c.trials + 2
-    pays = c.gain > T("PAY", 1) * m.pace * cost
-    good = c.gain > T("KP", 1) * m.pace * jnp.minimum(cost, state.age)
-    full = c.fraction == 1
-    length = _tree.norm(step.move)
-    radius = jnp.where(full, jnp.maximum(radius * jnp.where(step.is_cut_short, T("RG", 3), 1), 0), jnp.maximum(c.fraction, 0.05) * length * T("RS", 1))
-    interval = jnp.where(pays, jnp.maximum(m.interval // int(T("ID", 4)), int(T("W1", 5))), jnp.maximum(m.interval * int(T("IG", 2)), cost * int(T("IC", 2))))
-    m = m._replace(radius=radius, interval=interval, wait=interval,
-        max_products=jnp.where(full & (step.products >= m.max_products), jnp.minimum(2 * m.max_products, 2000), m.max_products))
-    if os.environ.get("DBG"):
-        jax.debug.print("w {} prod {} cut {} frac {} gain {:.2e} pace*cost {:.2e} age {} len {:.2e} int {}", state.num_grad_evals, step.products, step.is_cut_short, c.fraction, c.gain, m.pace * cost, state.age, length, interval)
-    state = count(state._replace(memory=m), 1 + c.trials, 1 + c.trials + step.products)
-    moved = state._replace(x=c.x, query=c.x, step=state.step + 1, age=0 * state.age, memory=m._replace(value=c.value, grad=c.grad, query_grad=c.grad, theta=jnp.ones_like(s), pace=0 * m.pace))
-    return _tree.where(good, moved, state)
+def _accelerated_update(problem: Problem, state: State) -> State:
+    state = secant_fista.update(problem, state)
+    schedule = state.memory.newton
+    return state._replace(memory=state.memory._replace(newton=schedule._replace(wait=schedule.wait - 1)))
 
-import os
+
+def _update_where(condition: Array, update: Callable[[State], State], state: State) -> State:
+    return jax.lax.cond(batch_max(condition), lambda: _tree.where(condition, update(state), state), lambda: state)
+
 
 def auto(*, initial_step_size: ArrayLike | None = None, newton: bool = True) -> Solver:
-    return solver_for(Auto(initial_step_size, newton))
+    """The default solver, which needs no setting and takes any term.
+
+    It is FISTA with restart and a step size that adapts in both directions, at one gradient a step. In between it tries
+    truncated Newton steps on the face that the prox has identified, and keeps them while they pay. Every accepted step
+    lowers f + h. Its iterates are not those of a published method, and may change between releases.
+
+    Args:
+        initial_step_size: The first trial. By default it comes from a gradient difference.
+        newton: Whether to try Newton steps. Without them it compiles sooner, and is slower on ill-conditioned problems.
+    """
+    return solver_for(Auto(initial_step_size, bool(newton)))
