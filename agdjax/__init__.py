@@ -4,7 +4,9 @@ from agdjax import optax, plot, problems, prox
 from agdjax._certificate import certificate
 from agdjax._estimate import estimate_smoothness, estimate_strong_convexity
 from agdjax._guarantee import guarantee, steps_needed
+from agdjax._batch import minimize_batch
 from agdjax._minimize import minimize
+from agdjax._path import minimize_path
 from agdjax._problem import Problem
 from agdjax._result import ConvergenceWarning, History, Result, Status
 from agdjax._run import compare, run
@@ -46,6 +48,8 @@ __all__ = [
     "heavy_ball",
     "linear_coupling",
     "minimize",
+    "minimize_batch",
+    "minimize_path",
     "nesterov",
     "ogm",
     "optax",

@@ -4,10 +4,10 @@ Three loops nest: updates until the next measurement, measurements until one loo
 holds. Under `vmap` the instances so share each of the costly steps, instead of each making the others wait for its own.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +15,7 @@ from agdjax import _checks, _fused, _progress, _search, _stopping, _tree, _watch
 from agdjax._problem import Problem
 from agdjax._result import Status
 from agdjax._solver import Method, State
-from agdjax._stopping import Criteria, Measurement
+from agdjax._stopping import Criteria, Measurement, Tolerances
 from agdjax._watch import RUNNING
 
 _SHORTEST_ROUND = 10
@@ -30,139 +30,179 @@ class Outcome(NamedTuple):
     products: Array  # gradients spent on confirmations
 
 
-class _Carry(NamedTuple):
+class Journey(NamedTuple):
+    """A solve under way."""
+
     outcome: Outcome
     watch: _watch.Watch
+    first_step: Array
+    first_work: Array
     aim: Array
     looks_final: Array
     has_tried_origin: Array
 
+    @property
+    def is_running(self) -> Array:
+        return self.outcome.status == RUNNING
 
-def solve(
-    problem: Problem,
-    method: Method,
-    start: State,
-    criteria: Criteria,
-    max_steps: Array | None,
-    stop: Callable[[State], Any] | None,
-    progress: bool,
-) -> Outcome:
-    """Runs `method` from `start`. With `max_steps=None` no update is even traced, and `start` itself is judged."""
-    eps = _stopping.precision(problem, start.x)
-    tolerances = criteria.tolerances(eps, start.x)
-    is_valid = _checks.all_hold(method.conditions() + problem.prox._conditions() + criteria.conditions())
-    # Below the machine epsilon, a residual of zero is rounding and proves nothing.
-    is_attainable = tolerances.residual >= eps
+    def work(self, state: State | None = None) -> Array:
+        """The solver's gradients in this solve."""
+        return (self.outcome.state if state is None else state).num_grad_evals - self.first_work
 
-    def work_of(state: State) -> Array:
-        return state.num_grad_evals - start.num_grad_evals
 
-    def interruption(state: State) -> Array:
-        is_over = max_steps is None or state.step - start.step >= max_steps
-        status = jnp.where(is_over, int(Status.MAX_STEPS), RUNNING).astype(jnp.int32)
-        return status if stop is None else jnp.where(stop(state), int(Status.STOPPED), status)
+@dataclasses.dataclass(frozen=True)
+class Driver:
+    problem: Problem
+    method: Method
+    criteria: Criteria
+    eps: float
+    max_steps: Array | None  # with None no update is even traced, and the start itself is judged
+    stop: Callable[[State], Any] | None = None
+    progress: bool = False
 
-    def meets(point: Measurement, tolerance: Array) -> Array:
-        is_met = point.is_finite & is_valid
-        if criteria.tests_residual:
-            is_met &= (point.residual <= tolerance) & is_attainable
-        if criteria.gap_tol is not None:
-            is_met &= point.gap <= _tree.scalar(criteria.gap_tol, start.x)
-        return is_met
+    def solve(self, start: State) -> Outcome:
+        return self.proceed(self.begin(start)).outcome
 
-    def run_round(carry: _Carry) -> _Carry:
-        old, best = carry.outcome.state, carry.outcome.point
-        is_first = carry.outcome.measurements == 0
-        until = jnp.where(is_first, 0, work_of(old) + _round_length(work_of(old), best.residual, carry.aim))
-        state = old
-        if max_steps is not None:
-            state = method.update_while(problem, old, lambda s: (work_of(s) < until) & (interruption(s) == RUNNING))
-        work, interrupted = work_of(state), interruption(state)
+    def begin(self, start: State) -> Journey:
+        zero, none, no = _tree.scalar(0, start.x), jnp.zeros((), jnp.int32), jnp.asarray(False)
+        gap = None if self.criteria.knowledge is None else zero
+        unmeasured = Measurement(start.x, _tree.zeros_like(start.x), zero, zero, zero, zero, gap)
+        outcome = Outcome(start, unmeasured, jnp.asarray(RUNNING, jnp.int32), none, none)
+        aim = self._tolerances(unmeasured).aim
+        return Journey(outcome, _watch.start_watch(zero), start.step, start.num_grad_evals, aim, no, no)
+
+    def proceed(self, journey: Journey, pause: Array | None = None) -> Journey:
+        """Goes on to the end, or to the first measurement after `pause` gradients. Pausing changes no result."""
+
+        def goes_on(journey: Journey) -> Array:
+            return journey.is_running if pause is None else journey.is_running & (journey.work() < pause)
+
+        def run_and_confirm(journey: Journey) -> Journey:
+            return self._confirm(_fused.while_loop(lambda j: goes_on(j) & ~j.looks_final, self._round, journey))
+
+        return _fused.while_loop(goes_on, run_and_confirm, journey)
+
+    def _round(self, journey: Journey) -> Journey:
+        old, best = journey.outcome.state, journey.outcome.point
+        is_first, tolerances = journey.outcome.measurements == 0, self._tolerances(best)
+        state = self._advance(journey, jnp.where(is_first, 0, _round_length(journey)))
+        work, interruption = journey.work(state), self._interruption(journey, state)
 
         # No relative test can pass on the way to x* = 0. Once x has all but vanished, see if the origin is stationary.
-        is_origin = (best.size < tolerances.aim * carry.watch.largest_size) & ~carry.has_tried_origin
+        is_origin = (best.size < tolerances.aim * journey.watch.largest_size) & ~journey.has_tried_origin
         x = _tree.where(is_origin, _tree.zeros_like(state.x), state.x)
-        point = _stopping.measure(problem, x, criteria.knowledge, state, eps)
-        if progress:
+        point = _stopping.measure(self.problem, x, self.criteria.knowledge, state, self.eps)
+        if self.progress:
             _progress.report(state.step, point.objective, point.residual)
 
-        rejected_work = jnp.where(state.step == old.step, work - work_of(old), 0)
-        watch = _watch.observe(carry.watch, point, work, rejected_work, eps)
-        is_unmoved = _fused.norms(_tree.sub(state.x, old.x))[0] == 0
+        rejected_work = jnp.where(state.step == old.step, work - journey.work(), 0)
+        watch = _watch.observe(journey.watch, point, work, rejected_work, self.eps)
         status = _watch.ending(
             watch,
             point,
             work,
-            is_resting=is_unmoved | (point.residual <= tolerances.residual),
-            is_last=interrupted != RUNNING,
-            is_bounded=problem.prox.has_linear_oracle,
-            eps=eps,
+            is_resting=(_fused.norms(_tree.sub(state.x, old.x))[0] == 0) | (point.residual <= tolerances.residual),
+            is_last=interruption != RUNNING,
+            is_bounded=self.problem.prox.has_linear_oracle,
+            eps=self.eps,
         )
-        status = jnp.where(is_valid, jnp.where(status == RUNNING, interrupted, status), int(Status.INVALID_INPUT))
+        is_interrupted = (status == RUNNING) & (interruption != RUNNING)
+        status = jnp.where(self._is_valid, jnp.where(is_interrupted, interruption, status), int(Status.INVALID_INPUT))
 
-        noise = _search.value_noise(best.objective, eps)
+        noise = _search.value_noise(best.objective, self.eps)
         is_no_worse = point.objective <= best.objective + noise
         is_better = (point.objective < best.objective - noise) | (is_no_worse & (point.slope <= best.slope))
-        looks_final = meets(point, jnp.where(is_first, tolerances.residual, carry.aim))
-        is_kept = is_first | looks_final | (point.is_finite & (is_better | ((status == interrupted) & (status != RUNNING))))
+        # A start is held only to what success promises, so that an earlier result is accepted as it is.
+        looks_final = self._meets(point, jnp.where(is_first, tolerances.residual, journey.aim))
+        is_kept = is_first | looks_final | is_interrupted | (point.is_finite & is_better)
 
         # The origin is no iterate: it either ends the solve or leaves no trace.
         looks_final &= ~is_origin | is_no_worse
-        is_kept = jnp.where(is_origin, looks_final, is_kept)
-        outcome = carry.outcome._replace(
-            state=_tree.where(point.is_finite | is_origin, state, _with_counts_of(state, old)),
-            point=_tree.where(is_kept, point, best),
+        last_finite = old._replace(num_fun_evals=state.num_fun_evals, num_grad_evals=state.num_grad_evals)
+        outcome = journey.outcome._replace(
+            state=_tree.where(point.is_finite | is_origin, state, last_finite),
+            point=_tree.where(jnp.where(is_origin, looks_final, is_kept), point, best),
             status=jnp.where(is_origin, RUNNING, status),
-            measurements=carry.outcome.measurements + 1,
+            measurements=journey.outcome.measurements + 1,
         )
-        watch = _tree.where(is_origin, carry.watch, watch)
-        return _Carry(outcome, watch, carry.aim, looks_final, carry.has_tried_origin | is_origin)
+        return journey._replace(
+            outcome=outcome,
+            watch=_tree.where(is_origin, journey.watch, watch),
+            looks_final=looks_final,
+            has_tried_origin=journey.has_tried_origin | is_origin,
+        )
 
-    def confirm(carry: _Carry) -> _Carry:
-        outcome, point = carry.outcome, carry.outcome.point
-        is_met, distance = meets(point, tolerances.residual), tolerances.distance * point.size
+    def _advance(self, journey: Journey, length: Array) -> State:
+        if self.max_steps is None:
+            return journey.outcome.state
+        until = journey.work() + length
 
-        # A solution that is zero but for the rounding of the data has no relative accuracy to speak of.
+        def proceeds(state: State) -> Array:
+            return (journey.work(state) < until) & (self._interruption(journey, state) == RUNNING)
+
+        return self.method.update_while(self.problem, journey.outcome.state, proceeds)
+
+    def _confirm(self, journey: Journey) -> Journey:
+        outcome, point = journey.outcome, journey.outcome.point
+        tolerances, is_asked = self._tolerances(point), journey.looks_final | ~journey.is_running
+        is_met, distance = is_asked & self._meets(point, tolerances.residual), tolerances.distance * point.size
+
+        # A solution that is zero but for the rounding of the data has no relative accuracy to speak of. Once the solver
+        # can do no more, it is measured against the start, or the length over which f changes by its own value.
         has_stalled = (outcome.status == int(Status.STALLED)) | (outcome.status == int(Status.PRECISION_FLOOR))
-        rounding = 16 * eps * jnp.maximum(carry.watch.first_size, jnp.sqrt(jnp.abs(point.objective)) * jnp.sqrt(point.step_size))
+        data_size = jnp.maximum(
+            journey.watch.first_size, jnp.sqrt(jnp.abs(point.objective)) * jnp.sqrt(point.step_size)
+        )
+        rounding = 16 * self.eps * data_size
         is_at_rounding = has_stalled & ~is_met & (point.move <= rounding)
         status = jnp.where(is_at_rounding, int(Status.PRECISION_FLOOR), outcome.status)
-        is_negligible = is_at_rounding & meets(point, jnp.inf) & (tolerances.residual >= 16 * eps)
+        is_negligible = is_at_rounding & self._meets(point, jnp.inf) & (tolerances.residual >= 16 * self.eps)
         is_met, distance = is_met | is_negligible, jnp.where(is_negligible, rounding, distance)
 
-        if criteria.tests_residual:
-            budget = jnp.where(is_met, 100 + work_of(outcome.state) // 4, 0)
-            is_near, products = _stopping.is_near_solution(problem, point, distance, budget, eps)
-            is_met, outcome = is_met & is_near, outcome._replace(products=outcome.products + products)
-        outcome = outcome._replace(status=jnp.where(is_met, int(Status.SUCCESS), status))
-        # A point that only looked final: go well below its residual before asking again.
-        aim = jnp.where(point.residual > 0, jnp.minimum(carry.aim, point.residual / 4), -1)
-        return carry._replace(outcome=outcome, aim=aim, looks_final=jnp.asarray(False))
+        if self.criteria.tests_residual:
+            budget = jnp.where(is_met, 100 + journey.work() // 4, 0)
+            is_near, products = _stopping.is_near_solution(self.problem, point, distance, budget, self.eps)
+            outcome = outcome._replace(products=outcome.products + jnp.where(is_met, products, 0))
+            is_met &= is_near
+        # After a point that only looked final, go well below its residual before asking again.
+        lower_aim = jnp.where(point.residual > 0, jnp.minimum(journey.aim, point.residual / 4), -1)
+        return journey._replace(
+            outcome=outcome._replace(status=jnp.where(is_met, int(Status.SUCCESS), status)),
+            aim=jnp.where(journey.looks_final, lower_aim, journey.aim),
+            looks_final=jnp.asarray(False),
+        )
 
-    def is_running(carry: _Carry) -> Array:
-        return carry.outcome.status == RUNNING
+    def _interruption(self, journey: Journey, state: State) -> Array:
+        is_over = self.max_steps is None or state.step - journey.first_step >= self.max_steps
+        status = jnp.where(is_over, int(Status.MAX_STEPS), RUNNING).astype(jnp.int32)
+        return status if self.stop is None else jnp.where(self.stop(state), int(Status.STOPPED), status)
 
-    def run_and_confirm(carry: _Carry) -> _Carry:
-        return confirm(_fused.while_loop(lambda c: is_running(c) & ~c.looks_final, run_round, carry))
+    def _meets(self, point: Measurement, tolerance: Array | float) -> Array:
+        is_met = point.is_finite & self._is_valid
+        if self.criteria.tests_residual:
+            # Below the machine epsilon, a residual of zero is rounding and proves nothing.
+            is_met &= (point.residual <= tolerance) & (self._tolerances(point).residual >= self.eps)
+        if self.criteria.gap_tol is not None:
+            is_met &= point.gap <= _tree.scalar(self.criteria.gap_tol, point.x)
+        return is_met
 
-    zero, none, no = _tree.scalar(0, start.x), jnp.zeros((), jnp.int32), jnp.asarray(False)
-    unmeasured = Measurement(start.x, start.x, zero, zero, zero, zero, None if criteria.knowledge is None else zero)
-    outcome = Outcome(start, unmeasured, jnp.asarray(RUNNING, jnp.int32), none, none)
-    carry = _Carry(outcome, _watch.start_watch(zero), tolerances.aim, no, no)
-    return _fused.while_loop(is_running, run_and_confirm, carry).outcome
+    def _tolerances(self, point: Measurement) -> Tolerances:
+        return self.criteria.tolerances(self.eps, point.x)
+
+    @property
+    def _is_valid(self) -> Array:
+        return _checks.all_hold(self.method.conditions() + self.problem.prox._conditions() + self.criteria.conditions())
 
 
 def judge(problem: Problem, method: Method, state: State, criteria: Criteria) -> Outcome:
     """The outcome of a solve that has no step left at `state`."""
-    return solve(problem, method, state, criteria, None, None, False)
+    return Driver(problem, method, criteria, _stopping.precision(problem, state.x), None).solve(state)
 
 
-def _round_length(work: Array, residual: Array, aim: Array) -> Array:
+def _round_length(journey: Journey) -> Array:
     """Gradients until the next measurement: half of what the rate so far says is left, but at most as many again."""
-    progress = jnp.log(jnp.clip(residual, aim, 0.5)) / jnp.log(jnp.maximum(aim, jnp.finfo(aim.dtype).tiny))
-    fraction = jnp.clip(jnp.nan_to_num((1 / progress - 1) / 2), 1 / 8, 1)
-    return jnp.minimum(_SHORTEST_ROUND + (fraction * work.astype(aim.dtype)).astype(jnp.int32), _LONGEST_ROUND)
-
-
-def _with_counts_of(counted: State, state: State) -> State:
-    return state._replace(num_fun_evals=counted.num_fun_evals, num_grad_evals=counted.num_grad_evals)
+    aim = jnp.clip(journey.aim, jnp.finfo(journey.aim.dtype).tiny, 0.25)
+    way = jnp.log(jnp.clip(journey.outcome.point.residual, aim, 0.5)) / jnp.log(aim)
+    fraction = jnp.clip(jnp.nan_to_num((1 / way - 1) / 2), 1 / 8, 1)
+    length = jnp.minimum(fraction * journey.work().astype(aim.dtype), _LONGEST_ROUND).astype(jnp.int32)
+    return jnp.minimum(_SHORTEST_ROUND + length, _LONGEST_ROUND)

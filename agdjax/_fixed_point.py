@@ -30,6 +30,16 @@ def symmetric_operator(prox_jacobian: Linear, scaled_hessian: Linear) -> Linear:
     return apply
 
 
+def entangle(tree: PyTree) -> PyTree:
+    """`tree`, with each leaf depending on all. `custom_linear_solve` cannot take a right side that is partly constant."""
+    zero = 0 * _tree.total((jnp.sum(_tree.widen(leaf).real) for leaf in jax.tree.leaves(tree)), tree)
+    return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), tree)
+
+
+_entangle_tangents = jax.custom_jvp(lambda tree: tree)
+_entangle_tangents.defjvp(lambda trees, tangents: (_entangle_tangents(*trees), entangle(*tangents)))
+
+
 class NewtonStep(NamedTuple):
     base: PyTree  # prox_s(x − s∇f(x))
     pull: PyTree  # s times a subgradient of h at `base`
@@ -54,19 +64,31 @@ def newton_step(
     base, jacobian = jax.linearize(lambda v: problem.prox.prox(v, step_size), shifted)
     pull = _tree.sub(shifted, base)
     base_grad, hessian = gradient_and_hessian_at(problem, base)
+    root = jnp.sqrt(step_size)  # on either side of H, whose entries alone may be out of range
 
     def scaled_hessian(u: PyTree) -> PyTree:
         # f may have infinite curvature on a bound, which meets a zero of u there.
-        return jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 0, leaf), _tree.scale(step_size, hessian(u)))
+        product = _tree.scale(root, hessian(_tree.scale(root, u)))
+        return jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 0, leaf), product)
 
     operator = symmetric_operator(jacobian, scaled_hessian)
     rhs = jacobian(_tree.combine((-1, pull), (-step_size, base_grad)))
 
-    def solve(matvec: Linear, b: PyTree) -> tuple[PyTree, tuple[Array, Array]]:
-        return _truncated_cg(matvec, b, radius, max_products, relative, absolute)
+    def solve(_: Linear, b: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        # A tangent or cotangent, whose mark is zero, has units of its own. It is solved for in full, or left out.
+        is_step, accuracy = b[1][0] > 0, _tree.epsilon(x) ** 0.5
+        limit = min(100 + 10 * sum(leaf.size for leaf in jax.tree.leaves(x)), 10_000)
+        bounds = _tree.where(is_step, (radius, max_products, relative, absolute), (jnp.inf, limit, accuracy, 0.0))
+        w, report = _truncated_cg(operator, b[0], *bounds)
+        is_wild = ~is_step & ~(_fused.norms(w)[0] * accuracy <= _fused.norms(b[0])[0])
+        return _tree.where(is_wild, _tree.zeros_like(w), w), jnp.stack(report)
 
     # Reverse mode cannot enter the loop. Declared as a linear solve, the step is differentiated as if it were exact.
-    w, (products, is_cut_short) = jax.lax.custom_linear_solve(operator, rhs, solve, symmetric=True, has_aux=True)
+    # The report returns in the place of the mark: `has_aux` would batch it under every `vmap`, which breaks `jacfwd`.
+    marked = _entangle_tangents((rhs, jnp.ones(2, _tree.scalar_dtype(x))))
+    w, (products, is_cut_short) = jax.lax.custom_linear_solve(
+        lambda pair: (operator(pair[0]), pair[1]), marked, solve, symmetric=True
+    )
     return NewtonStep(base, pull, jacobian(w), products.astype(jnp.int32), is_cut_short > 0)
 
 
@@ -123,6 +145,6 @@ def _truncated_cg(
 
     start = _Cg(_tree.zeros_like(unit), unit, unit, one, zero, zero, one, jnp.zeros((), jnp.int32), jnp.asarray(False))
     cg = _fused.while_loop(is_unfinished, iterate, start)
-    # As floats, because `custom_linear_solve` gives its auxiliary outputs tangents.
+    # As floats, to pass through `custom_linear_solve`.
     report = (cg.products.astype(size.dtype), cg.is_cut_short.astype(size.dtype))
     return _tree.cast_like(_tree.scale(size, cg.solution), rhs), report

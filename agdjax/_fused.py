@@ -38,6 +38,8 @@ def norms(*trees: PyTree) -> list[Array]:
     boost = 2.0 ** int(0.6 * limits.maxexp)
     sizes = jax.tree.map(lambda leaf: _tree.scalar(jnp.abs(leaf), trees[0]), jax.lax.stop_gradient(trees))
     scaled = [_tree.scale(factor, tree) for tree in sizes for factor in (boost, 1, 1 / boost)]
+    # The cap changes nothing, but stops XLA from squaring the factor of a one-element array by itself, out of range.
+    scaled = jax.tree.map(lambda leaf: jnp.minimum(leaf, limits.max), scaled)
     squares = dots(*((tree, tree) for tree in scaled))
 
     def choose(small: Array, plain: Array, large: Array) -> Array:
@@ -71,7 +73,8 @@ def while_loop(proceeds: Callable[[Carry], Any], body: Callable[[Carry], Carry],
 
     def pack(carry: Carry) -> list[Array]:
         leaves = structure.flatten_up_to(carry)
-        return [jnp.stack([leaves[i] for i in group]) if group[1:] else leaves[group[0]] for group in groups.values()]
+        # Not `stack`, which under `vmap` cannot mix a constant with a batch that is sharded over an Explicit mesh.
+        return [jnp.hstack([leaves[i] for i in group]) if group[1:] else leaves[group[0]] for group in groups.values()]
 
     def unpack(packed: list[Array]) -> Carry:
         leaves = {}

@@ -16,3 +16,14 @@ def batch_max(value: Array) -> Array:
 @batch_max.def_vmap
 def _reduce_over_batch(axis_size: int, in_batched: Any, value: Array) -> tuple[Array, bool]:
     return batch_max(jnp.max(value, axis=0) if in_batched[0] else value), False
+
+
+@jax.custom_batching.custom_vmap
+def is_batched(value: Array) -> Array:
+    """Whether `value` is one of many under `vmap`."""
+    return jnp.asarray(False)
+
+
+@is_batched.def_vmap
+def _answer_for_batch(axis_size: int, in_batched: Any, value: Array) -> tuple[Array, bool]:
+    return jnp.asarray(in_batched[0] and axis_size > 1), False

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from agdjax import _driver, _progress
+from agdjax import _progress
+from agdjax._driver import Driver, Outcome
 from agdjax._implicit import LinearSolver, differentiable_solution
 from agdjax._problem import Problem
 from agdjax._pytree import as_pytree
@@ -16,6 +17,7 @@ from agdjax._request import Request, make_request, step_limit
 from agdjax._result import Result, Status, warn_of_failure
 from agdjax._solver import Solver
 from agdjax._staging import call_compiled
+from agdjax._stopping import precision
 from agdjax._tree import PyTree
 from agdjax.prox._term import Term
 
@@ -91,34 +93,55 @@ def minimize(
         gap_tol=gap_tol,
         strong_convexity=strong_convexity,
         distance=distance,
-        wants_gap=False,
         progress=progress,
     )
     limit, rule = step_limit("minimize", max_steps), None if stop is None else as_pytree(stop)
     result = call_compiled(
-        _minimize, problem, request.point, request, limit, rule, progress=bool(progress), linear_solver=linear_solver
+        solve_request,
+        problem,
+        request.point,
+        request,
+        limit,
+        rule,
+        progress=bool(progress),
+        linear_solver=linear_solver,
     )
     warn_of_failure(result, expected=(Status.STOPPED,))
     return result
 
 
-def _minimize(
+def solve_request(
     problem: Problem,
     request: Request,
     max_steps: Array,
-    stop: Callable[[Any], ArrayLike] | None,
+    stop: Callable[[Any], ArrayLike] | None = None,
     *,
-    progress: bool,
+    progress: bool = False,
     linear_solver: LinearSolver | None,
 ) -> Result:
-    fixed, request, max_steps, stop = jax.lax.stop_gradient((problem, request, max_steps, stop))
-    method = request.method
-    rule = None if stop is None else lambda state: stop(method.unwrap(state))
-    limit = jnp.asarray(max_steps).astype(jnp.int32)
-    outcome = _driver.solve(fixed, method, request.first_state(fixed), request.criteria, limit, rule, progress)
-    # Again, for the sake of values that a custom term closes over.
-    outcome = jax.lax.stop_gradient(outcome)
+    driver = make_driver(problem, request, max_steps, stop, progress)
+    outcome = driver.solve(jax.lax.stop_gradient(request).first_state(driver.problem))
     if progress:
         _progress.report(outcome.state.step, outcome.point.objective, outcome.point.residual, is_last=True)
-    x, value = differentiable_solution(problem, outcome.point.x, outcome.point.step_size, linear_solver)
+    return conclude(problem, request, outcome, linear_solver)
+
+
+def make_driver(
+    problem: Problem,
+    request: Request,
+    max_steps: Array,
+    stop: Callable[[Any], ArrayLike] | None = None,
+    progress: bool = False,
+) -> Driver:
+    """A driver that no derivative enters."""
+    problem, request, max_steps, stop = jax.lax.stop_gradient((problem, request, max_steps, stop))
+    rule = None if stop is None else lambda state: stop(request.method.unwrap(state))
+    limit, eps = jnp.asarray(max_steps).astype(jnp.int32), precision(problem, request.point)
+    return Driver(problem, request.method, request.criteria, eps, limit, rule, progress)
+
+
+def conclude(problem: Problem, request: Request, outcome: Outcome, linear_solver: LinearSolver | None) -> Result:
+    # Values that a custom term closes over reach the loop with their derivatives, which end here.
+    outcome = jax.lax.stop_gradient(outcome)
+    x, value = differentiable_solution(problem, outcome.point.x, outcome.point.step_size, outcome.status, linear_solver)
     return request.result(outcome, x, value, problem._value_and_aux(x)[1])

@@ -18,7 +18,9 @@ def require_tqdm() -> None:
 
 
 def report(step: Array, value: Array, residual: Array | None, total: int | None = None, is_last: bool = False) -> None:
-    numbers = jax.tree.map(lambda number: batch_max(jax.lax.stop_gradient(jnp.asarray(number))), (step, value, residual))
+    numbers = jax.tree.map(
+        lambda number: batch_max(jax.lax.stop_gradient(jnp.asarray(number))), (step, value, residual)
+    )
     jax.debug.callback(lambda *numbers: _show(*numbers, total=total, is_last=is_last), *numbers)
 
 

@@ -44,9 +44,7 @@ class Request:
             )
         return state
 
-    def result(
-        self, outcome: Outcome, x: PyTree, value: Array, aux: Any, history: History | None = None
-    ) -> Result:
+    def result(self, outcome: Outcome, x: PyTree, value: Array, aux: Any, history: History | None = None) -> Result:
         state, measured = outcome.state, _stopping.GRADIENTS_PER_MEASUREMENT * outcome.measurements
         return Result(
             x=x,
@@ -69,18 +67,20 @@ def make_request(
     x0: PyTree,
     *,
     solver: Any,
-    state: Any,
     tol: Any,
-    gap_tol: Any,
-    strong_convexity: Any,
-    distance: Any,
-    wants_gap: bool,
-    progress: bool,
+    state: Any = None,
+    gap_tol: Any = None,
+    strong_convexity: Any = None,
+    distance: Any = None,
+    wants_gap: bool = False,
+    progress: bool = False,
 ) -> Request:
     if isinstance(x0, State):
         x0, state = None, x0
     if state is not None and not hasattr(state, "x"):
-        raise TypeError(f"{owner}: `state` must be a solver's state, such as `result.state`, not {type(state).__name__}.")
+        raise TypeError(
+            f"{owner}: `state` must be a solver's state, such as `result.state`, not {type(state).__name__}."
+        )
     x0 = as_point(x0)
     if state is None and not any(leaf.size for leaf in jax.tree.leaves(x0)):
         raise ValueError(f"{owner}: `x0` holds no numbers. Pass a starting point, or a `state` to resume from.")

@@ -192,5 +192,7 @@ def _span(values: Array, style: str) -> str:
 def _describe(x: PyTree) -> str:
     leaves = jax.tree.leaves(x)
     if len(leaves) == 1 and leaves[0] is x:
-        return np.array2string(np.asarray(x), precision=6) if x.ndim <= 1 and x.size <= 6 else f"{x.dtype}{list(x.shape)}"
+        return (
+            np.array2string(np.asarray(x), precision=6) if x.ndim <= 1 and x.size <= 6 else f"{x.dtype}{list(x.shape)}"
+        )
     return f"{sum(leaf.size for leaf in leaves)} numbers in {len(leaves)} arrays"

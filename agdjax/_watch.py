@@ -70,7 +70,9 @@ def ending(
     `is_resting` says that the point has not moved or is as good as asked for, `is_last` that no step may follow.
     """
     # An accelerated method can go a long time without a new record, so only near rounding is a short wait enough.
-    patience = jnp.where(is_resting | (point.residual < 64 * eps), watch.progress_work // 2 + 30, 2 * watch.progress_work + 500)
+    patience = jnp.where(
+        is_resting | (point.residual < 64 * eps), watch.progress_work // 2 + 30, 2 * watch.progress_work + 500
+    )
     has_stalled = work - watch.progress_work > patience
 
     has_blown_up = ~(point.slope < BLOW_UP * watch.first_slope) & (not is_bounded)

@@ -51,7 +51,7 @@ class Auto(Method):
     def update(self, problem: Problem, state: State) -> State:
         if not self.uses_newton:
             return secant_fista.update(problem, state)
-        is_due = _is_newton_due(state)
+        is_due = newton.is_due(problem.prox, state)
         # Under `vmap` each branch runs only if some instance takes it.
         state = _update_where(is_due, functools.partial(newton.update, problem), state)
         return _update_where(~is_due, functools.partial(_accelerated_update, problem), state)
@@ -62,18 +62,14 @@ class Auto(Method):
 
         # Each kind of update has its own loop, so the common one has no branch, and a batch shares its Newton steps.
         def phase(state: State) -> State:
-            state = _update_where(_is_newton_due(state), functools.partial(newton.update, problem), state)
+            state = _update_where(newton.is_due(problem.prox, state), functools.partial(newton.update, problem), state)
             return _fused.while_loop(
-                lambda state: proceeds(state) & ~_is_newton_due(state),
+                lambda state: proceeds(state) & ~newton.is_due(problem.prox, state),
                 functools.partial(_accelerated_update, problem),
                 state,
             )
 
         return _fused.while_loop(proceeds, phase, state)
-
-
-def _is_newton_due(state: State) -> Array:
-    return state.memory.newton.wait <= 0
 
 
 def _accelerated_update(problem: Problem, state: State) -> State:

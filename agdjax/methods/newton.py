@@ -8,6 +8,7 @@ from jax import Array
 
 from agdjax import _fused, _search, _tree
 from agdjax._fixed_point import NewtonStep, newton_step
+from agdjax._lockstep import is_batched
 from agdjax._problem import Problem
 from agdjax._solver import State, count
 from agdjax._tree import PyTree
@@ -16,6 +17,8 @@ from agdjax.prox._term import Term, Zero
 
 # With a term the face must settle first, and a problem that is solved by then never pays for a Newton step.
 _FIRST_WAIT, _FIRST_WAIT_WITH_TERM = 3, 250
+# Instances with terms want their Newton steps at different times, and a whole batch pays for each.
+_FIRST_WAIT_IN_BATCH = 2000
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 50, 2000
 _FORCING = 0.3  # the fraction of the residual that a step leaves
 _FRACTIONS = (1.0, 0.5, 0.2, 0.05)
@@ -33,6 +36,11 @@ class NewtonMemory(NamedTuple):
 def first_memory(term: Term, like: Array) -> NewtonMemory:
     wait = jnp.asarray(_FIRST_WAIT if isinstance(term, Zero) else _FIRST_WAIT_WITH_TERM, jnp.int32)
     return NewtonMemory(wait, wait, jnp.zeros_like(like), jnp.asarray(_FIRST_PRODUCTS, jnp.int32))
+
+
+def is_due(term: Term, state: State) -> Array:
+    is_deferred = is_batched(state.step) & (state.num_grad_evals < _FIRST_WAIT_IN_BATCH) & (not isinstance(term, Zero))
+    return (state.memory.newton.wait <= 0) & ~is_deferred
 
 
 def update(problem: Problem, state: State) -> State:

@@ -90,5 +90,7 @@ def update(problem: Problem, state: State) -> State:
     )
     accepted = is_good.astype(jnp.int32)
     age = jnp.where(restarts, 0, state.age + accepted)
-    state = state._replace(x=x, query=query, step=state.step + accepted, age=age, step_size=new_step_size, memory=memory)
+    state = state._replace(
+        x=x, query=query, step=state.step + accepted, age=age, step_size=new_step_size, memory=memory
+    )
     return count(state, 1, 1)

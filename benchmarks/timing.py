@@ -1,0 +1,41 @@
+"""Clocks and tables that the benchmarks share."""
+
+import platform
+import statistics
+import time
+
+import jax
+import numpy as np
+
+
+def compile_timed(function, *arguments):
+    """The compiled function, and the seconds that tracing and compiling took from cold caches."""
+    jax.clear_caches()
+    start = time.perf_counter()
+    compiled = jax.jit(function).lower(*arguments).compile()
+    return compiled, time.perf_counter() - start
+
+
+def median_seconds(calls, repeats=7):
+    """The median warm time of each call. They take turns, so that a drifting machine slows all alike."""
+    seconds = {name: [] for name in calls}
+    for _ in range(repeats + 1):
+        for name, call in calls.items():
+            start = time.perf_counter()
+            jax.block_until_ready(call())
+            seconds[name].append(time.perf_counter() - start)
+    return {name: statistics.median(samples[1:]) for name, samples in seconds.items()}
+
+
+def geometric_mean(ratios):
+    return float(np.exp(np.mean(np.log(list(ratios)))))
+
+
+def print_header(*columns):
+    print(f"\nJAX {jax.__version__}, {jax.default_backend()}, {platform.machine()}\n")
+    print_row(*columns)
+    print("|" + "---|" * len(columns))
+
+
+def print_row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
