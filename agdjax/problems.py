@@ -39,7 +39,7 @@ class KnownProblem(NamedTuple):
 
 
 def quadratic(spectrum: ArrayLike, seed: int = 0) -> KnownProblem:
-    """f(x) = ½(x − x*)ᵀA(x − x*), with a dense A that has random eigenvectors, and a random x*.
+    """`f(x) = ½(x − x*)ᵀA(x − x*)`, with a dense A that has random eigenvectors, and a random x*.
 
     ```python
     import numpy as np
