@@ -1,0 +1,52 @@
+"""Several devices, several processes, and accelerators as far as they can be checked without one."""
+
+import os
+import pathlib
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from examples import four_devices, two_processes
+
+ROOT = pathlib.Path(__file__).parents[1]
+
+
+def output_of(example):
+    """The examples assert their own answers, shardings and collectives. Devices are fixed when a process starts."""
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    done = subprocess.run(
+        [sys.executable, example.__file__], capture_output=True, text=True, timeout=190, env=environment
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_four_devices():
+    output = output_of(four_devices)
+    for kind in ("Auto", "Explicit"):
+        for layout, shape in {"data": (40,), "x": (10,), "batch": (2, 40)}.items():
+            assert f"{kind} mesh, {layout} sharded: each device holds {shape}" in output
+    # As in docs/devices.md.
+    assert re.findall(r"'all-reduce': (\d+)", output) == ["1", "1", "1", "2"]
+
+
+@pytest.mark.skipif(not two_processes.host_name_is_loopback(), reason="the workers would listen beyond loopback")
+def test_two_processes():
+    assert "Two processes agree with one" in output_of(two_processes)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_a_solve_and_its_gradient_lower_for_accelerators_with_no_call_to_the_host(platform):
+    def loss(*arguments):
+        return four_devices.solve(*arguments).x.sum()
+
+    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(40,), (96, 40), (96,)]]
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(jax.value_and_grad(loss, 2)), platforms=[platform])(*shapes)
+    module = exported.mlir_module()
+    assert exported.platforms == (platform,) and "stablehlo.while" in module
+    assert not re.search(r"stablehlo\.(custom_call|send|recv|infeed|outfeed)", module)
