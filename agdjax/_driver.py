@@ -149,18 +149,19 @@ class Driver:
 
         # A solution that is zero but for the rounding of the data has no relative accuracy to speak of. Once the solver
         # can do no more, it is measured against the start, or the length over which f changes by its own value.
-        has_stalled = (outcome.status == int(Status.STALLED)) | (outcome.status == int(Status.PRECISION_FLOOR))
+        has_stalled = outcome.status == int(Status.STALLED)
         data_size = jnp.maximum(
             journey.watch.first_size, jnp.sqrt(jnp.abs(point.objective)) * jnp.sqrt(point.step_size)
         )
         rounding = 16 * self.eps * data_size
         is_at_rounding = has_stalled & ~is_met & (point.move <= rounding)
-        status = jnp.where(is_at_rounding, int(Status.PRECISION_FLOOR), outcome.status)
+        is_at_floor = is_at_rounding | (has_stalled & (point.residual < max(self.eps**0.65, 4 * self.eps)))
+        status = jnp.where(is_at_floor, int(Status.PRECISION_FLOOR), outcome.status)
         is_negligible = is_at_rounding & self._meets(point, jnp.inf) & (tolerances.residual >= 16 * self.eps)
         is_met, distance = is_met | is_negligible, jnp.where(is_negligible, rounding, distance)
 
         if self.criteria.tests_residual:
-            budget = jnp.where(is_met, 100 + journey.work() // 4, 0)
+            budget = jnp.where(is_met, 200 + journey.work() // 2, 0)
             is_near, products = _stopping.is_near_solution(self.problem, point, distance, budget, self.eps)
             outcome = outcome._replace(products=outcome.products + jnp.where(is_met, products, 0))
             is_met &= is_near

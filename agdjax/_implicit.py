@@ -6,18 +6,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from agdjax import _tree
-from agdjax._fixed_point import Linear, symmetric_operator
+from agdjax import _fused, _tree
+from agdjax._fixed_point import entangle, symmetric_operator
+from agdjax._krylov import Limits, Linear, truncated_cg
 from agdjax._problem import Problem, add_values
 from agdjax._pytree import pytree_dataclass, static
+from agdjax._result import Status
 from agdjax._staging import hoist
 from agdjax._tree import PyTree
 from agdjax.prox._term import Zero
 
 LinearSolver = Callable[[Linear, PyTree], Any]
+
+# After these endings x approximates no solution.
+_BREAKDOWNS = (Status.NON_FINITE, Status.DIVERGED, Status.UNBOUNDED, Status.INVALID_INPUT)
 
 
 @pytree_dataclass
@@ -28,6 +34,7 @@ class _System:
     prox: Callable[[PyTree], PyTree]
     penalty: Callable[[PyTree], Array]
     step_size: Array
+    validity: Array  # a factor of every derivative: one, or NaN where the solve has broken down
     linear_solver: LinearSolver | None = static()
 
     def gradient(self, x: PyTree) -> PyTree:
@@ -41,12 +48,13 @@ class _System:
 
 
 def differentiable_solution(
-    problem: Problem, x: PyTree, step_size: Array, linear_solver: LinearSolver | None
+    problem: Problem, x: PyTree, step_size: Array, status: Array, linear_solver: LinearSolver | None
 ) -> tuple[PyTree, Array]:
     """A solution `x` and f + h there, with their derivatives in everything that `problem` holds or closes over."""
     term = problem.prox
     prox, penalty = hoist(lambda v: term.prox(v, step_size), x), hoist(term._penalty, x)
-    system = _System(problem._with_term(Zero()), prox, penalty, step_size, linear_solver)
+    validity = _tree.scalar(jnp.where(jnp.isin(status, np.array(_BREAKDOWNS, np.int32)), jnp.nan, 1), x)
+    system = _System(problem._with_term(Zero()), prox, penalty, step_size, validity, linear_solver)
     x = _solution(system, x)
     return x, _optimal_value(system, x)
 
@@ -61,7 +69,7 @@ def _solution_jvp(primals: tuple[_System, PyTree], tangents: tuple[_System, PyTr
     system, x = primals
     x = _solution(system, x)
     direct = _derivative(lambda system: system.prox(system.shifted(x)), system, tangents[0])
-    return x, _solve_linearised(system, x, direct)
+    return x, _tree.scale(system.validity, _solve_linearised(system, x, direct))
 
 
 @jax.custom_jvp
@@ -77,7 +85,8 @@ def _optimal_value_jvp(primals: tuple[_System, PyTree], tangents: tuple[_System,
     shifted = system.shifted(x)
     face = _derivative(lambda system: system.prox(shifted), system, tangents[0])
     direct = _derivative(lambda system: system.objective(x), system, tangents[0])
-    return _optimal_value(system, x), direct + jax.jvp(system.objective, (x,), (face,))[1]
+    total = direct + jax.jvp(system.objective, (x,), (face,))[1]
+    return _optimal_value(system, x), _tree.scale(system.validity, total)
 
 
 def _derivative(function: Callable[[_System], PyTree], system: _System, tangent: _System) -> PyTree:
@@ -100,18 +109,27 @@ def _solve_linearised(system: _System, x: PyTree, rhs: PyTree) -> PyTree:
     def descend(u: PyTree) -> PyTree:
         return _tree.add_scaled(u, -system.step_size, hessian(u))
 
-    def correction(u: PyTree) -> PyTree:
+    def across(u: PyTree) -> PyTree:
+        return _tree.sub(u, jacobian(u))
+
+    def along(u: PyTree) -> PyTree:
         return jacobian(_solve_symmetric(operator, jacobian(u), system.linear_solver))
 
+    # The inverse is Q + PK⁺P(I + (I − sH)Q), with Q = I − P. Of its forms, this one does not cancel when sH is large.
     def solve(_: Linear, b: PyTree) -> PyTree:
-        return _tree.add_scaled(b, 1, correction(descend(b)))
+        fixed = across(b)
+        return _tree.add_scaled(fixed, 1, along(_tree.add_scaled(b, 1, descend(fixed))))
 
     def solve_transpose(_: Linear, b: PyTree) -> PyTree:
         # JAX's transpose of a map on complex numbers is its adjoint between two conjugations.
         b = _tree.conj(b)
-        return _tree.conj(_tree.add_scaled(b, 1, descend(correction(b))))
+        free = along(b)
+        return _tree.conj(_tree.add_scaled(free, 1, across(_tree.add_scaled(b, 1, descend(free)))))
 
-    return jax.lax.custom_linear_solve(lambda u: _tree.sub(u, jacobian(descend(u))), rhs, solve, solve_transpose)
+    def matvec(u: PyTree) -> PyTree:
+        return _tree.sub(u, jacobian(descend(u)))
+
+    return jax.lax.custom_linear_solve(matvec, entangle(rhs), solve, solve_transpose)
 
 
 def _solve_symmetric(operator: Linear, rhs: PyTree, linear_solver: LinearSolver | None) -> PyTree:
@@ -130,13 +148,41 @@ def _solve_symmetric(operator: Linear, rhs: PyTree, linear_solver: LinearSolver 
         return to_real(operator(from_real(w)))
 
     unit = _tree.scale(_tree.ratio(1, size), to_real(rhs))
+    allowed = max(eps**0.4, 32 * eps)
+
+    def is_solved_by(solution: PyTree) -> Array:
+        residual = _tree.sub(matvec(solution), unit)
+        return _tree.dot(residual, residual) <= allowed**2
+
     if linear_solver is None:
-        # Rounding makes CG take many times more steps than there are unknowns on an ill-conditioned system.
-        limit = min(1000 + 50 * sum(leaf.size for leaf in jax.tree.leaves(unit)), 100_000)
-        solution = jax.scipy.sparse.linalg.cg(matvec, unit, tol=max(1e-11, 8 * eps), maxiter=limit)[0]
+        solution, is_solved = _conjugate_gradients(matvec, unit, is_solved_by, (max(1e-10, 8 * eps), allowed / 2))
     else:
         solution = linear_solver(matvec, unit)
         if jax.tree.structure(solution) != jax.tree.structure(unit):
             raise TypeError("`linear_solver(matvec, b)` must return the solution alone, as in `gmres(matvec, b)[0]`.")
-    is_solved = _tree.norm(_tree.sub(matvec(solution), unit)) <= max(eps**0.4, 32 * eps)
+        is_solved = is_solved_by(solution)
     return from_real(_tree.scale(jnp.where(is_solved, size, jnp.nan), solution))
+
+
+def _conjugate_gradients(
+    matvec: Linear, rhs: PyTree, is_solved_by: Callable[[PyTree], Array], tolerances: tuple[float, float]
+) -> tuple[PyTree, Array]:
+    """The solution at the first tolerance or else at the second, and whether either gave one.
+
+    A singular system is consistent only to the accuracy of x, and CG diverges if it is asked for more than that.
+    """
+    # Rounding makes CG take many times more steps than there are unknowns on an ill-conditioned system.
+    limit = min(1000 + 50 * sum(leaf.size for leaf in jax.tree.leaves(rhs)), 100_000)
+    # JAX's `cg` cannot take a vector or a batch that is sharded over an Explicit mesh.
+    is_explicit = any(jax.typeof(leaf).sharding.mesh.explicit_axes for leaf in jax.tree.leaves(rhs))
+
+    def attempt(carry: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
+        tol: Any = _tree.scalar(jnp.where(carry[0] == 0, *tolerances), rhs)
+        if is_explicit:
+            solution = truncated_cg(matvec, rhs, Limits(jnp.inf, limit, tol))[0]
+        else:
+            solution = jax.scipy.sparse.linalg.cg(matvec, rhs, tol=tol, maxiter=limit)[0]
+        return carry[0] + 1, solution, is_solved_by(solution)
+
+    start = jnp.asarray(0), rhs, jnp.asarray(False)
+    return _fused.while_loop(lambda carry: ~carry[2] & (carry[0] < len(tolerances)), attempt, start)[1:]

@@ -62,7 +62,7 @@ def minimize(
         prox: The term h, from `agdjax.prox`.
         solver: An `(init, update)` pair. By default `agdjax.auto()`.
         tol: The largest relative residual that counts as success: by default 1e-10 in float64 and 3e-5 in float32.
-            Success also needs a Newton estimate of ‖x − x*‖/‖x‖ below `tol`, or below 1e-6 (float32: 3e-3).
+            Success also needs a Newton estimate of ‖x − x*‖/‖x‖ below `tol`, or below 1e-6 (float32: 1e-2).
         max_steps: The most accepted iterations that this call may take.
         has_aux: Whether `fun` returns `(value, aux)`.
         progress: Show a tqdm bar.

@@ -10,6 +10,7 @@ from jax import Array
 from agdjax import _checks, _fused, _search, _tree
 from agdjax._certificate import Knowledge, gap_bound
 from agdjax._fixed_point import newton_step
+from agdjax._krylov import Limits
 from agdjax._problem import Problem
 from agdjax._pytree import pytree_dataclass
 from agdjax._rule import prox_gradient_step
@@ -18,6 +19,7 @@ from agdjax._tree import PyTree
 
 # The distance estimate follows the residual down until a condition number this large could hide nothing more.
 _WORST_CONDITION = 1e8
+_HALF_PRECISION = 1e-5  # between the machine epsilons of float32 and float16
 
 
 class Tolerances(NamedTuple):
@@ -45,8 +47,8 @@ class Criteria:
     def tolerances(self, eps: float, like: PyTree) -> Tolerances:
         if eps < 1e-10:
             residual, aim, distance = 1e-10, 1e-10, 1e-6
-        elif eps < 1e-5:
-            residual, aim, distance = 3e-5, 2e-6, 3e-3
+        elif eps < _HALF_PRECISION:
+            residual, aim, distance = 3e-5, 2e-6, 1e-2
         else:
             residual, aim, distance = 4 * eps, eps, 16 * eps
         if self.tol is None:
@@ -114,10 +116,10 @@ def is_near_solution(
 
     A small residual can hide a long way to go along a direction of low curvature. Conjugate gradients find it.
     """
-    resolution = jnp.maximum(eps / 2 * point.size, distance / _WORST_CONDITION)
-    step = newton_step(
-        problem, point.x, point.grad, point.step_size, radius=distance, max_products=max_products, absolute=resolution
-    )
+    resolution = eps / 2 * point.size if eps > _HALF_PRECISION else distance / _WORST_CONDITION
+    limits = Limits(distance, max_products, absolute=resolution, rounding=min(64 * eps, _HALF_PRECISION) * point.size)
+    # Where the term balances a large gradient, the gradient's last digit may hide a slope. So assume that it does.
+    step = newton_step(problem, point.x, point.grad, point.step_size, limits, _tree.scale(eps / 4, _scramble(point.grad)))
     return ~step.is_cut_short, step.products + 1
 
 

@@ -88,7 +88,6 @@ def ending(
     status = jnp.asarray(RUNNING, jnp.int32)
     for happened, outcome in (
         (has_stalled, Status.STALLED),
-        (has_stalled & (point.residual < max(eps**0.8, 4 * eps)), Status.PRECISION_FLOOR),
         (~point.is_finite, Status.NON_FINITE),
         (diverges, Status.DIVERGED),
         (is_unbounded, Status.UNBOUNDED),

@@ -8,7 +8,8 @@ from jax import Array
 
 from agdjax import _fused, _search, _tree
 from agdjax._fixed_point import NewtonStep, newton_step
-from agdjax._lockstep import is_batched
+from agdjax._krylov import Limits
+from agdjax._lockstep import batch_max, is_batched
 from agdjax._problem import Problem
 from agdjax._solver import State, count
 from agdjax._tree import PyTree
@@ -47,9 +48,7 @@ def update(problem: Problem, state: State) -> State:
     """One attempt. It is kept if it gains more than the momentum that it discards would have, and repeated if so."""
     memory, old = state.memory, state.memory.newton
     radius = jnp.where(old.radius > 0, old.radius, _fused.norms(state.x)[0])
-    step = newton_step(
-        problem, state.x, memory.grad, state.step_size, radius=radius, max_products=old.max_products, relative=_FORCING
-    )
+    step = newton_step(problem, state.x, memory.grad, state.step_size, Limits(radius, old.max_products, _FORCING))
     found, length = _backtrack(problem, state, step)
     cost = 1 + step.products + found.trials
 
@@ -104,9 +103,13 @@ def _backtrack(problem: Problem, state: State, step: NewtonStep) -> tuple[_Found
         return best._replace(trials=best.trials + 1)
 
     def attempt_unless_found(best: _Found, fraction: Array) -> tuple[_Found, None]:
-        return jax.lax.cond(best.gain > 0, lambda best, _: best, attempt, best, fraction), None
+        def search() -> _Found:
+            return _tree.where(best.gain > 0, best, attempt(best, fraction))
+
+        # One predicate for a whole batch: a `cond` on a batched one fails on an Explicit mesh.
+        return jax.lax.cond(batch_max(~(best.gain > 0)), search, lambda: best), None
 
     # A scan, not a while loop, so that `run` can be differentiated in reverse.
     zero = jnp.zeros_like(value)
-    start = _Found(x, value, grad, zero, zero, jnp.zeros((), jnp.int32))
+    start = _Found(x, value, grad, zero, zero, jnp.zeros_like(value, jnp.int32))
     return jax.lax.scan(attempt_unless_found, start, jnp.asarray(_FRACTIONS, value.dtype))[0], length
