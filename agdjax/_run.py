@@ -143,7 +143,10 @@ def _run(
         )
 
     first_value, scan = objective(start.x), _scan_in_blocks if checkpoint else jax.lax.scan
-    last, history = scan(update, _Carry(start, first_value, jnp.asarray(False)), jnp.arange(num_steps, dtype=jnp.int32))
+    first = _Carry(start, first_value, jnp.zeros_like(first_value, bool))
+    # As in `_fused.while_loop`, this puts constants on the mesh of a sharded batch.
+    first = _tree.where(first.has_failed, first, first) if jax.device_count() > 1 else first
+    last, history = scan(update, first, jnp.arange(num_steps, dtype=jnp.int32))
 
     outcome = jax.lax.stop_gradient(_driver.judge(fixed, *jax.lax.stop_gradient((method, last.state)), criteria))
     # A run cannot wait to see. Ending far above the start, by the measure of its own early changes, is divergence.
