@@ -91,6 +91,7 @@ def _optimal_value_jvp(primals: tuple[_System, PyTree], tangents: tuple[_System,
 
 def _derivative(function: Callable[[_System], PyTree], system: _System, tangent: _System) -> PyTree:
     """A JVP in only the leaves that vary. An explicit zero would cost a pass over the data, and make NaN of an inf."""
+    structure: Any
     leaves, structure = jax.tree.flatten(system)
     varying = {i: dot for i, dot in enumerate(jax.tree.leaves(tangent)) if not isinstance(dot, SymbolicZero)}
 
@@ -158,7 +159,7 @@ def _solve_symmetric(operator: Linear, rhs: PyTree, linear_solver: LinearSolver 
         solution, is_solved = _conjugate_gradients(matvec, unit, is_solved_by, (max(1e-10, 8 * eps), allowed / 2))
     else:
         solution = linear_solver(matvec, unit)
-        if jax.tree.structure(solution) != jax.tree.structure(unit):
+        if len({jax.tree.structure(solution), jax.tree.structure(unit)}) > 1:
             raise TypeError("`linear_solver(matvec, b)` must return the solution alone, as in `gmres(matvec, b)[0]`.")
         is_solved = is_solved_by(solution)
     return from_real(_tree.scale(jnp.where(is_solved, size, jnp.nan), solution))
