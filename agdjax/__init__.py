@@ -1,10 +1,10 @@
 """Accelerated first-order and proximal solvers for JAX."""
 
 from agdjax import optax, plot, problems, prox
+from agdjax._batch import minimize_batch
 from agdjax._certificate import certificate
 from agdjax._estimate import estimate_smoothness, estimate_strong_convexity
 from agdjax._guarantee import guarantee, steps_needed
-from agdjax._batch import minimize_batch
 from agdjax._minimize import minimize
 from agdjax._path import minimize_path
 from agdjax._problem import Problem

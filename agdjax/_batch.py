@@ -87,6 +87,7 @@ def _first_instance(batch: tuple[Any, Any, Any], axes: tuple[Any, Any, Any]) -> 
         spread = jax.tree.broadcast(axes, batch, is_leaf=lambda axis: axis is None)
     except ValueError as error:
         raise ValueError("minimize_batch: `args_axes` must have an axis or None for each of `args`.") from error
+    structure: Any
     leaves, structure = jax.tree.flatten(batch)
     moved = {i: jnp.moveaxis(leaves[i], a, 0) for i, a in enumerate(structure.flatten_up_to(spread)) if a is not None}
     sizes = {len(stack) for stack in moved.values()}
@@ -96,7 +97,7 @@ def _first_instance(batch: tuple[Any, Any, Any], axes: tuple[Any, Any, Any]) -> 
             f"positive size, not of sizes {sorted(sizes)}."
         )
     firsts = {i: stack[0] for i, stack in moved.items()}
-    args, prox, x0 = structure.unflatten([firsts.get(i, leaf) for i, leaf in enumerate(leaves)])
+    args, prox, x0 = jax.tree.unflatten(structure, [firsts.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     # Strings and the like in `args` are no leaves of a problem, so the positions come from looking into one.
     staged, stack_of = jax.tree.leaves((Problem(len, args, prox), x0)), {id(firsts[i]): moved[i] for i in moved}
@@ -118,7 +119,7 @@ def _solve_batch(
     size = min(chunk_size, total)
 
     def instance(own: Stacks) -> tuple[Problem, Request]:
-        problem, x0 = structure.unflatten([own.get(i - len(leaves), leaf) for i, leaf in enumerate(leaves)])
+        problem, x0 = jax.tree.unflatten(structure, [own.get(i - len(leaves), leaf) for i, leaf in enumerate(leaves)])
         return problem, dataclasses.replace(request, x0=x0)
 
     def begin(own: Stacks) -> Journey:

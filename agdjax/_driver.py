@@ -89,7 +89,7 @@ class Driver:
         work, interruption = journey.work(state), self._interruption(journey, state)
 
         # No relative test can pass on the way to x* = 0. Once x has all but vanished, see if the origin is stationary.
-        is_origin = (best.size < tolerances.aim * journey.watch.largest_size) & ~journey.has_tried_origin
+        is_origin = (best.size < tolerances.aim * journey.watch.record.size) & ~journey.has_tried_origin
         x = _tree.where(is_origin, _tree.zeros_like(state.x), state.x)
         point = _stopping.measure(self.problem, x, self.criteria.knowledge, state, self.eps)
         if self.progress:
@@ -114,6 +114,7 @@ class Driver:
         is_better = (point.objective < best.objective - noise) | (is_no_worse & (point.slope <= best.slope))
         # A start is held only to what success promises, so that an earlier result is accepted as it is.
         looks_final = self._meets(point, jnp.where(is_first, tolerances.residual, journey.aim))
+        looks_final &= ~_watch.is_running_away(watch, point)
         is_kept = is_first | looks_final | is_interrupted | (point.is_finite & is_better)
 
         # The origin is no iterate: it either ends the solve or leaves no trace.
@@ -144,27 +145,27 @@ class Driver:
 
     def _confirm(self, journey: Journey) -> Journey:
         outcome, point = journey.outcome, journey.outcome.point
-        tolerances, is_asked = self._tolerances(point), journey.looks_final | ~journey.is_running
-        is_met, distance = is_asked & self._meets(point, tolerances.residual), tolerances.distance * point.size
-
-        # A solution that is zero but for the rounding of the data has no relative accuracy to speak of. Once the solver
-        # can do no more, it is measured against the start, or the length over which f changes by its own value.
-        has_stalled = outcome.status == int(Status.STALLED)
-        data_size = jnp.maximum(
-            journey.watch.first_size, jnp.sqrt(jnp.abs(point.objective)) * jnp.sqrt(point.step_size)
-        )
-        rounding = 16 * self.eps * data_size
-        is_at_rounding = has_stalled & ~is_met & (point.move <= rounding)
-        is_at_floor = is_at_rounding | (has_stalled & (point.residual < max(self.eps**0.65, 4 * self.eps)))
-        status = jnp.where(is_at_floor, int(Status.PRECISION_FLOOR), outcome.status)
-        is_negligible = is_at_rounding & self._meets(point, jnp.inf) & (tolerances.residual >= 16 * self.eps)
-        is_met, distance = is_met | is_negligible, jnp.where(is_negligible, rounding, distance)
+        tolerances, has_stalled = self._tolerances(point), outcome.status == int(Status.STALLED)
+        is_asked = (journey.looks_final | ~journey.is_running) & ~_watch.is_running_away(journey.watch, point)
+        is_met = is_asked & self._meets(point, tolerances.residual)
+        is_at_floor = has_stalled & (point.residual < max(self.eps**0.65, 4 * self.eps))
 
         if self.criteria.tests_residual:
-            budget = jnp.where(is_met, 200 + journey.work() // 2, 0)
+            # Near x = 0 the rounding inside f can keep the relative residual up. Then a solver that can do no more has
+            # succeeded if the way that is left would lower f by no more than the square of its rounding.
+            negligible = (16 * self.eps) ** 2 * _tree.ratio(jnp.abs(point.objective), point.slope)
+            may_be_noise = has_stalled & is_asked & (point.residual > tolerances.residual)
+            distance = jnp.where(may_be_noise, negligible, tolerances.distance * point.size)
+            budget = jnp.where(is_met | may_be_noise, 200 + journey.work() // 2, 0)
             is_near, products = _stopping.is_near_solution(self.problem, point, distance, budget, self.eps)
-            outcome = outcome._replace(products=outcome.products + jnp.where(is_met, products, 0))
-            is_met &= is_near
+            outcome = outcome._replace(products=outcome.products + jnp.where(budget > 0, products, 0))
+            is_noise = may_be_noise & is_near
+            is_excused = (
+                is_noise & self._meets(point, jnp.inf) & ((self.criteria.tol is None) | (point.size <= distance))
+            )
+            is_met, is_at_floor = (is_met & is_near) | is_excused, is_at_floor | is_noise
+
+        status = jnp.where(is_at_floor, int(Status.PRECISION_FLOOR), outcome.status)
         # After a point that only looked final, go well below its residual before asking again.
         lower_aim = jnp.where(point.residual > 0, jnp.minimum(journey.aim, point.residual / 4), -1)
         return journey._replace(
@@ -174,7 +175,7 @@ class Driver:
         )
 
     def _interruption(self, journey: Journey, state: State) -> Array:
-        is_over = self.max_steps is None or state.step - journey.first_step >= self.max_steps
+        is_over = True if self.max_steps is None else state.step - journey.first_step >= self.max_steps
         status = jnp.where(is_over, int(Status.MAX_STEPS), RUNNING).astype(jnp.int32)
         return status if self.stop is None else jnp.where(self.stop(state), int(Status.STOPPED), status)
 

@@ -1,7 +1,7 @@
 """The linearised fixed-point equation x = prox_s(x − s∇f(x)), behind Newton steps, stopping and derivatives.
 
-With P the Jacobian of the prox and H the Hessian of f, its matrix I − P(I − sH) is not symmetric. But every system in it
-reduces to one in K = P(I − P) + sPHP, which is symmetric, and positive semidefinite for a convex problem.
+With P the Jacobian of the prox and H the Hessian of f, its matrix I − P(I − sH) is not symmetric. But every system in
+it reduces to one in K = P(I − P) + sPHP, which is symmetric, and positive semidefinite for a convex problem.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ def symmetric_operator(prox_jacobian: Linear, scaled_hessian: Linear) -> Linear:
 
 
 def entangle(tree: PyTree) -> PyTree:
-    """`tree`, with each leaf depending on all. `custom_linear_solve` cannot take a right side that is partly constant."""
+    """`tree`, with each leaf depending on all. `custom_linear_solve` cannot take a partly constant right side."""
     zero = 0 * _tree.total((jnp.sum(_tree.widen(leaf).real) for leaf in jax.tree.leaves(tree)), tree)
     return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), tree)
 
@@ -46,7 +46,9 @@ class NewtonStep(NamedTuple):
     is_cut_short: Array  # by the radius
 
 
-def newton_step(problem: Problem, x: PyTree, grad: PyTree, step_size: Array, limits: Limits, tilt: PyTree = None) -> NewtonStep:
+def newton_step(
+    problem: Problem, x: PyTree, grad: PyTree, step_size: Array, limits: Limits, tilt: PyTree = None
+) -> NewtonStep:
     """A truncated semismooth Newton step. Its residual is the remaining prox-gradient step, in the units of x.
 
     `tilt` is added to the gradient.

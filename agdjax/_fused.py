@@ -66,20 +66,22 @@ def _sums(trees: Sequence[PyTree]) -> list[Array]:
 
 def while_loop(proceeds: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry) -> Carry:
     """`lax.while_loop`, with the carry's scalars kept in one vector for each dtype."""
+    if jax.device_count() > 1:
+        # A constant is on no mesh, and `vmap` cannot join it to a batch on an Explicit one. XLA drops the `where`.
+        return jax.lax.while_loop(proceeds, body, _tree.where(proceeds(start), start, start))
     leaves, structure = jax.tree.flatten(start)
     groups: dict[Any, list[int]] = {}
     for index, leaf in enumerate(leaves):
         groups.setdefault(jnp.result_type(leaf) if jnp.ndim(leaf) == 0 else index, []).append(index)
 
     def pack(carry: Carry) -> list[Array]:
-        leaves = structure.flatten_up_to(carry)
-        # Not `stack`, which under `vmap` cannot mix a constant with a batch that is sharded over an Explicit mesh.
-        return [jnp.hstack([leaves[i] for i in group]) if group[1:] else leaves[group[0]] for group in groups.values()]
+        leaves = jax.tree.leaves(carry)
+        return [jnp.stack([leaves[i] for i in group]) if group[1:] else leaves[group[0]] for group in groups.values()]
 
     def unpack(packed: list[Array]) -> Carry:
-        leaves = {}
+        leaves: dict[int, Array] = {}
         for group, array in zip(groups.values(), packed, strict=True):
             leaves.update(zip(group, jnp.unstack(array) if group[1:] else [array], strict=True))
-        return structure.unflatten([leaves[index] for index in sorted(leaves)])
+        return jax.tree.unflatten(structure, [leaves[index] for index in sorted(leaves)])
 
     return unpack(jax.lax.while_loop(lambda p: proceeds(unpack(p)), lambda p: pack(body(unpack(p))), pack(start)))

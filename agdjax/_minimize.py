@@ -95,6 +95,9 @@ def minimize(
         distance=distance,
         progress=progress,
     )
+    for name, function in ("stop", stop), ("linear_solver", linear_solver):
+        if not (function is None or callable(function)):
+            raise TypeError(f"minimize: `{name}` must be a function, not {function!r}.")
     limit, rule = step_limit("minimize", max_steps), None if stop is None else as_pytree(stop)
     result = call_compiled(
         solve_request,

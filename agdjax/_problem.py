@@ -76,7 +76,7 @@ class Problem:
             grad = _checked_gradient(grad, x)
         else:
             value, grad = jax.value_and_grad(lambda point: self._value_and_aux(point)[0])(x)
-        return _tree.scalar(value, x), _tree.conj(grad)
+        return _tree.scalar(value, x), _tree.conj(_tree.cast_like(grad, x))
 
     def _smooth(self, x: PyTree) -> Array:
         """f(x), in the dtype of a solver's scalars."""
@@ -166,4 +166,4 @@ def _checked_gradient(grad: PyTree, x: PyTree) -> PyTree:
     shapes, expected = jax.tree.map(jnp.shape, (grad, x))
     if shapes != expected:
         raise TypeError(f"`value_and_grad` must return a gradient shaped like x, {expected}, not {shapes}.")
-    return _tree.cast_like(grad, x)
+    return grad

@@ -37,7 +37,7 @@ class Request:
             return self.method.init(problem, problem.prox._project(self.x0))
         state = self.method.wrap(self.state)
         expected = jax.eval_shape(self.method.init, problem, state.x)
-        if jax.tree.structure(state) != jax.tree.structure(expected):
+        if len({jax.tree.structure(state), jax.tree.structure(expected)}) > 1:
             raise ValueError(
                 f"`state` does not come from `{self.method.name}` with these options. Pass the `solver` that made it, "
                 "or start afresh from `state.x`."
@@ -110,4 +110,4 @@ def step_limit(owner: str, max_steps: Any) -> Any:
         raise TypeError(f"{owner}: `max_steps` must be a number. For no limit, pass `math.inf`.")
     _checks.enforce(owner, [(max_steps >= 0, "`max_steps` must not be negative")])
     largest = np.iinfo(np.int32).max
-    return np.int32(min(max_steps, largest)) if isinstance(max_steps, numbers.Real) else max_steps
+    return np.int32(min(float(max_steps), largest)) if isinstance(max_steps, numbers.Real) else max_steps

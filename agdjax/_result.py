@@ -50,12 +50,12 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.SUCCESS: "The returned point passed the stopping test.",
-    Status.MAX_STEPS: "The step limit was reached. Continue with `state=result.state`, allow more steps, or loosen `tol`.",
+    Status.MAX_STEPS: "The steps ran out. Continue with `state=result.state`, allow more, or loosen `tol`.",
     Status.NON_FINITE: (
         "The objective or its gradient is NaN or infinite. Check the data, start inside the domain of `fun`, "
         "and shorten or omit a fixed `step_size`."
     ),
-    Status.DIVERGED: "The iterates diverged. Shorten `step_size` to at most 1/L, or omit it so that it is searched for.",
+    Status.DIVERGED: "The iterates diverged. Shorten `step_size` to at most 1/L, or omit it to have it searched for.",
     Status.UNBOUNDED: (
         "The objective seems to have no minimum: it falls while x grows without limit. "
         "Check its sign, or add a penalty or a constraint."

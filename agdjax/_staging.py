@@ -1,7 +1,7 @@
 """Compiling a solve once for each distinct computation, whatever Python function spells it.
 
 `jax.jit` with `fun` as a static argument would keep every closure and its arrays alive, recompile for each of them,
-hide their values from implicit derivatives, and go on using a global that has since changed. So `fun` is traced on every
+hide their values from implicit derivatives, and go on using a global that has changed. So `fun` is traced on every
 call, the arrays that it closes over become arguments, and the trace itself is the key.
 """
 
@@ -69,7 +69,7 @@ def _trace(function: Callable[..., Any], *example: PyTree) -> tuple[Callable[...
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
     def evaluate(constants: list[Any], *arguments: PyTree) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
 
     return evaluate, list(closed.consts), jaxpr, structure
 
@@ -138,7 +138,7 @@ class _Fingerprint:
                 hash(value)
                 return value
         self.is_partial = True
-        return type(value)
+        return type(value).__name__
 
 
 def _constant(array: Any) -> Hashable:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from agdjax import _checks, _fused, _search, _tree
@@ -38,7 +39,8 @@ class Criteria:
 
     def conditions(self) -> list[_checks.Condition]:
         known = self.knowledge.conditions() if self.knowledge else []
-        return _checks.nonnegative("tol", self.tol) + _checks.nonnegative("gap_tol", self.gap_tol) + known
+        single = [(np.ndim(self.tol) == np.ndim(self.gap_tol) == 0, "`tol` and `gap_tol` must be single numbers")]
+        return _checks.nonnegative("tol", self.tol) + _checks.nonnegative("gap_tol", self.gap_tol) + single + known
 
     @property
     def tests_residual(self) -> bool:
@@ -96,12 +98,14 @@ def measure(problem: Problem, x: PyTree, knowledge: Knowledge | None, state: Sta
     do: a tiny one makes any point look stationary, and 1/L hides every variable but the stiffest.
     """
     value, grad = problem.value_and_grad(x)
-    (size,), nudge = _fused.norms(x), eps**0.75
+    (size,), nudge = _fused.norms(x), eps**0.5
     nudged_grad = problem.value_and_grad(_tree.add_scaled(x, nudge, _scramble(x)))[1]
     # At a solution the term balances the gradient, and the rounding of that balance counts too.
     weighted = jax.tree.map(jnp.multiply, grad, _tree.scale(_tree.ratio(1, size), x))
     response, balance, slope = _fused.norms(_tree.sub(nudged_grad, grad), weighted, grad)
-    scale = sum(jnp.where(jnp.isfinite(part), part, 0) for part in (response / nudge, balance, eps * slope))
+    # Should the nudge leave the domain of f, the solver's own step is the best guess there is.
+    response = jnp.where(jnp.isfinite(response), response / nudge, size / state.step_size)
+    scale = sum(jnp.where(jnp.isfinite(part), part, 0) for part in (response, balance, eps * slope))
     longest = jnp.finfo(size.dtype).max ** 0.5
     step_size = _search.bounded(jnp.where(size > 0, _tree.ratio(size, scale, longest), _tree.ratio(eps, scale, 1.0)))
     (move,) = _fused.norms(_tree.sub(x, prox_gradient_step(problem.prox, x, grad, step_size)))
@@ -119,7 +123,9 @@ def is_near_solution(
     resolution = eps / 2 * point.size if eps > _HALF_PRECISION else distance / _WORST_CONDITION
     limits = Limits(distance, max_products, absolute=resolution, rounding=min(64 * eps, _HALF_PRECISION) * point.size)
     # Where the term balances a large gradient, the gradient's last digit may hide a slope. So assume that it does.
-    step = newton_step(problem, point.x, point.grad, point.step_size, limits, _tree.scale(eps / 4, _scramble(point.grad)))
+    step = newton_step(
+        problem, point.x, point.grad, point.step_size, limits, _tree.scale(eps / 4, _scramble(point.grad))
+    )
     return ~step.is_cut_short, step.products + 1
 
 
@@ -139,4 +145,4 @@ def _scramble(x: PyTree) -> PyTree:
         return _tree.scale(uniform + jnp.where(uniform < 0, -0.5, 0.5), leaf)
 
     leaves, structure = jax.tree.flatten(x)
-    return structure.unflatten([scramble(salt, leaf) for salt, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [scramble(salt, leaf) for salt, leaf in enumerate(leaves)])

@@ -36,7 +36,7 @@ def scalar(value: ArrayLike, like: PyTree) -> Array:
 
 def epsilon(tree: PyTree) -> float:
     """The machine epsilon of the coarsest non-empty leaf."""
-    leaves = [leaf for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if 0 not in np.shape(leaf)]
     return max((float(jnp.finfo(real_dtype(leaf)).eps) for leaf in leaves), default=float(np.finfo(np.float32).eps))
 
 
@@ -127,7 +127,8 @@ def norm(tree: PyTree) -> Array:
     """The Euclidean norm, with no overflow or underflow of the squares, and a zero derivative at zero."""
     peak = jax.lax.stop_gradient(max_abs(tree))
     limits = jnp.finfo(peak.dtype)
-    unit = jnp.clip(peak, limits.tiny, 1 / limits.tiny)
+    # One for a zero tree: where it is a constant, XLA squares the factor by itself, and inf·0 is NaN.
+    unit = jnp.where(peak == 0, 1, jnp.clip(peak, limits.tiny, 1 / limits.tiny))
     scaled = scale(1 / unit, jax.tree.map(widen, tree))
     squares = dot(scaled, scaled)
     return jnp.where(squares == 0, 0, unit * jnp.sqrt(jnp.where(squares == 0, 1, squares)))

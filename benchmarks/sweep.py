@@ -2,7 +2,7 @@
 
 python -m benchmarks.sweep [--each 200] [--seed 0] [--alone]
 
-Each problem is c·[Σ ψ(Az − b) − ⟨ξ, z⟩ + h(z)] in z = x/u, with b = Az* and ξ a subgradient of h at z*, so that x* = uz*.
+Each problem is c·[Σ ψ(Az − b) − ⟨ξ, z⟩ + h(z)] in z = x/u, with b = Az* and ξ a subgradient of h at z*. So x* = uz*.
 Everything but A and b is dyadic, so rounding the data to float32 moves the solution by only about √κ·1e-7.
 """
 
@@ -138,7 +138,7 @@ def main():
     parser.add_argument("--alone", action="store_true", help="leave out JAXopt")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    timing.print_header("solver", "dtype", "κ", "problems", "solved", "honestly unsolved", "false success", "not finite")
+    timing.print_header("solver", "dtype", "κ", "problems", "solved", "unsolved", "false success", "not finite")
     for name, solve in [("agdjax", solve_ours)] + [("JAXopt", solve_jaxopt)] * (not options.alone):
         for dtype in ACCURACY:
             tallies = collections.defaultdict(collections.Counter)

@@ -1,7 +1,11 @@
+import importlib.metadata
 import os
 
 # Most of the suite's time is compilation of tiny problems, which gains nothing from an optimising code generator.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+flags = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
 
 import jax  # noqa: E402
 

@@ -1,7 +1,7 @@
 """The accelerated step of `auto`: restarted FISTA that extrapolates the gradient along with the point.
 
-The gradient at the extrapolated point is not evaluated, but taken from the last two iterates' by the same formula. For a
-quadratic f that is exact. So a step costs one gradient, taken at the new iterate, where it also serves the curvature
+The gradient at the extrapolated point is not evaluated, but taken from the last two iterates' by the same formula. For
+a quadratic f that is exact. So a step costs one gradient, taken at the new iterate, where it also serves the curvature
 test and is never outside the domain of h. For any other f the estimate is safe because a step must lower f + h, and
 after one that does not comes a plain proximal gradient step.
 """
@@ -57,7 +57,7 @@ def update(problem: Problem, state: State) -> State:
         (_tree.scale(1 / step_size, trial), trial),
         (_tree.sub(grad, old.query_grad), _tree.scale(step_size, _tree.sub(grad, old.query_grad))),
     )
-    # The prox reveals the subgradient ξ = −descent − query_grad, and h rises by at most ⟨ξ, move⟩: h is never evaluated.
+    # The prox reveals the subgradient ξ = −descent − query_grad, and h rises by at most ⟨ξ, move⟩.
     gain = linear + downhill - _search.change_in_value(old.value, value, trapezoid, energy, _tree.epsilon(trial))
     usage = _tree.ratio(curvature, allowed)
     # allowed + residual bounds the true residual at the trial, whatever the error of the extrapolated gradient.
