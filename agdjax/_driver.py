@@ -175,7 +175,8 @@ class Driver:
         )
 
     def _interruption(self, journey: Journey, state: State) -> Array:
-        is_over = True if self.max_steps is None else state.step - journey.first_step >= self.max_steps
+        limit = self.max_steps
+        is_over = True if limit is None else state.step - journey.first_step >= limit
         status = jnp.where(is_over, int(Status.MAX_STEPS), RUNNING).astype(jnp.int32)
         return status if self.stop is None else jnp.where(self.stop(state), int(Status.STOPPED), status)
 

@@ -14,6 +14,7 @@ from agdjax._tree import PyTree
 from agdjax.prox._term import Term, as_term
 
 _ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
+_JITTED = type(jax.jit(lambda: None))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -44,7 +45,7 @@ class Problem:
         if not callable(fun):
             raise TypeError(f"`fun` must be a function of x that returns a real scalar, not {type(fun).__name__}.")
         source = value_and_grad if callable(value_and_grad) else fun
-        leaves, structure = jax.tree.flatten((as_pytree(source), args if type(args) is tuple else (args,)))
+        leaves, structure = jax.tree.flatten((as_pytree(_without_jit(source)), args if type(args) is tuple else (args,)))
         self.prox = as_term(prox)
         self.has_aux = bool(has_aux)
         self._supplies_grad = bool(value_and_grad)
@@ -148,6 +149,11 @@ def _as_float_array(leaf: Any) -> Array:
         return leaf
     leaf = jnp.asarray(leaf)
     return leaf.astype(leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else jnp.result_type(float))
+
+
+def _without_jit(function: Any) -> Any:
+    """A solve is compiled as a whole, and a `jit` inside it would pin the function's closure in JAX's caches."""
+    return function.__wrapped__ if type(function) is _JITTED else function
 
 
 def _is_number(leaf: Any) -> bool:
