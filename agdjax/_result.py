@@ -153,13 +153,14 @@ class Result:
             heading = self.status.name
         else:
             heading = ", ".join(f"{count} × {status.name}" for status, count in _tally(self.code))
+        expected = (Status.SUCCESS,) if self.history is None else (Status.SUCCESS, Status.MAX_STEPS)
         rows = {
             "value": _span(self.value, ".10g"),
             "residual": _span(self.residual, ".2g"),
             "gap": None if self.gap is None else "at most " + _span(self.gap, ".2g"),
             "steps": f"{_span(self.steps, 'd')} ({_span(self.num_grad_evals, 'd')} gradients)",
             "x": _describe(self.x),
-            "advice": None if np.all(self.success) or np.ndim(self.code) else self.message,
+            "advice": self.message if np.ndim(self.code) == 0 and self.status not in expected else None,
         }
         return "\n".join([f"Result: {heading}", *(f"  {name:9}{text}" for name, text in rows.items() if text)])
 

@@ -25,6 +25,7 @@ _FORCING = 0.3  # the fraction of the residual that a step leaves
 _FRACTIONS = (1.0, 0.5, 0.2, 0.05)
 # In norm, so that the few largest entries of a move are covered too.
 _STRETCH = 4
+_SMOOTH_BAR = 0.02
 
 
 class NewtonMemory(NamedTuple):
@@ -52,8 +53,10 @@ def update(problem: Problem, state: State) -> State:
     found, length = _backtrack(problem, state, step)
     cost = 1 + step.products + found.trials
 
-    # Momentum can be expected to hold its pace for about as long as it has been building.
-    is_kept = found.gain > memory.pace * _tree.scalar(jnp.minimum(cost, state.age), radius)
+    # Momentum can be expected to hold its pace for about as long as it has been building. But with no face to be wrong
+    # about, conjugate gradients are the better use of gradients unless the Hessian misleads.
+    expected = memory.pace * _tree.scalar(jnp.minimum(cost, state.age), radius)
+    is_kept = found.gain > (_SMOOTH_BAR if isinstance(problem.prox, Zero) else 1) * expected
     pays = is_kept & (found.fraction > _FRACTIONS[-1])
     # Attempts that do not pay take at most a third of the work, and ever less.
     interval = jnp.where(pays, 1, jnp.maximum(jnp.minimum(old.interval, 2**20) * 3 // 2, 2 * cost))
