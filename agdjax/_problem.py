@@ -45,7 +45,9 @@ class Problem:
         if not callable(fun):
             raise TypeError(f"`fun` must be a function of x that returns a real scalar, not {type(fun).__name__}.")
         source = value_and_grad if callable(value_and_grad) else fun
-        leaves, structure = jax.tree.flatten((as_pytree(_without_jit(source)), args if type(args) is tuple else (args,)))
+        leaves, structure = jax.tree.flatten(
+            (as_pytree(_without_jit(source)), args if type(args) is tuple else (args,))
+        )
         self.prox = as_term(prox)
         self.has_aux = bool(has_aux)
         self._supplies_grad = bool(value_and_grad)

@@ -21,6 +21,10 @@ Formula = Callable[[np.ndarray, float], np.ndarray]
 """A bound after k ≥ 1 steps that are each at least s long."""
 
 
+class NoTheoremError(ValueError):
+    """The solver, as it is configured, has no guarantee."""
+
+
 class Bound(NamedTuple):
     """A bound on the gap, as a function of the number of steps k ≥ 1."""
 
@@ -43,7 +47,7 @@ class Constants:
     is_quadratic: bool
 
     def refuse(self, reason: str) -> NoReturn:
-        raise ValueError(f"{self.owner} has no guarantee {reason}.")
+        raise NoTheoremError(f"{self.owner} has no guarantee {reason}.")
 
     def need(self, name: str) -> float:
         number = getattr(self, name)

@@ -1,5 +1,6 @@
 """Pictures of runs. They need matplotlib, which is imported only when one is drawn."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from agdjax._guarantee import guarantee
 from agdjax._problem import Problem, as_point
 from agdjax._result import History, Result
 from agdjax._solver import Solver, method_of
+from agdjax._theorem import NoTheoremError
 from agdjax._tree import PyTree
 from agdjax.prox._term import Term
 
@@ -177,12 +179,9 @@ def _guarantees(
     for name, solver in solvers.items():
         if isinstance(solver, Solver) and method_of(solver) is None:
             continue
-        try:
+        # Having no theorem is not a mistake, whereas a missing or invalid constant is.
+        with contextlib.suppress(NoTheoremError):
             bounds[name] = guarantee(solver, histories[name].step, **constants)
-        except ValueError as error:
-            # Having no theorem is not a mistake, whereas a missing or invalid constant is.
-            if "has no guarantee" not in str(error):
-                raise
     return bounds
 
 
