@@ -71,6 +71,7 @@ def minimize_batch(
     """
     if not isinstance(chunk_size, numbers.Integral) or chunk_size < 1:
         raise ValueError(f"minimize_batch: `chunk_size` must be a positive Python int, not {chunk_size!r}.")
+    args_axes = tuple(args_axes) if isinstance(args_axes, list) and type(args) is tuple else args_axes
     if type(args) is not tuple:
         args, args_axes = (args,), args_axes if type(args_axes) is tuple else (args_axes,)
     (args, prox, x0), stacks = _first_instance((args, prox, as_point(x0)), (args_axes, prox_axis, x0_axis))

@@ -16,17 +16,19 @@ def is_traced(tree: Any) -> bool:
 
 def positive(name: str, value: Any) -> list[Condition]:
     """Every leaf of `value` is positive and finite. `None` and schedules pass."""
-    return [((leaf > 0) & (leaf < jnp.inf), f"`{name}` must be positive and finite") for leaf in _numbers(value)]
+    return [((leaf > 0) & (leaf < jnp.inf), f"`{name}` must be positive and finite") for leaf in _numbers(name, value)]
 
 
 def nonnegative(name: str, value: Any) -> list[Condition]:
     """Every leaf of `value` is non-negative and finite. `None` and schedules pass."""
-    return [((leaf >= 0) & (leaf < jnp.inf), f"`{name}` must be non-negative and finite") for leaf in _numbers(value)]
+    return [
+        ((leaf >= 0) & (leaf < jnp.inf), f"`{name}` must be non-negative and finite") for leaf in _numbers(name, value)
+    ]
 
 
 def fraction(name: str, value: Any) -> list[Condition]:
     """Every leaf of `value` lies strictly between 0 and 1."""
-    return [((leaf > 0) & (leaf < 1), f"`{name}` must lie strictly between 0 and 1") for leaf in _numbers(value)]
+    return [((leaf > 0) & (leaf < 1), f"`{name}` must lie strictly between 0 and 1") for leaf in _numbers(name, value)]
 
 
 def enforce(owner: str, conditions: list[Condition]) -> None:
@@ -48,5 +50,7 @@ def one_of(owner: str, name: str, value: Any, choices: tuple[Any, ...]) -> None:
         raise ValueError(f"{owner}: `{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def _numbers(value: Any) -> list[Any]:
+def _numbers(name: str, value: Any) -> list[Any]:
+    if isinstance(value, str):
+        raise TypeError(f"`{name}` must be a number, not the string {value!r}.")
     return [] if callable(value) else jax.tree.leaves(value)

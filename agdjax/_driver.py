@@ -66,7 +66,7 @@ class Driver:
     def begin(self, start: State) -> Journey:
         zero, none, no = _tree.scalar(0, start.x), jnp.zeros((), jnp.int32), jnp.asarray(False)
         gap = None if self.criteria.knowledge is None else zero
-        unmeasured = Measurement(start.x, _tree.zeros_like(start.x), zero, zero, zero, zero, gap)
+        unmeasured = Measurement(start.x, _tree.zeros_like(start.x), zero, zero, zero, zero, zero, gap)
         outcome = Outcome(start, unmeasured, jnp.asarray(RUNNING, jnp.int32), none, none)
         aim = self._tolerances(unmeasured).aim
         return Journey(outcome, _watch.start_watch(zero), start.step, start.num_grad_evals, aim, no, no)
@@ -104,6 +104,7 @@ class Driver:
             is_resting=(_fused.norms(_tree.sub(state.x, old.x))[0] == 0) | (point.residual <= tolerances.residual),
             is_last=interruption != RUNNING,
             is_bounded=self.problem.prox.has_linear_oracle,
+            can_diverge=not self.method.searches,
             eps=self.eps,
         )
         is_interrupted = (status == RUNNING) & (interruption != RUNNING)
@@ -178,7 +179,12 @@ class Driver:
         limit = self.max_steps
         is_over = True if limit is None else state.step - journey.first_step >= limit
         status = jnp.where(is_over, int(Status.MAX_STEPS), RUNNING).astype(jnp.int32)
-        return status if self.stop is None else jnp.where(self.stop(state), int(Status.STOPPED), status)
+        if self.stop is None:
+            return status
+        stops = self.stop(state)
+        if jnp.ndim(stops) != 0:
+            raise TypeError(f"`stop` must return one boolean, not an array of shape {jnp.shape(stops)}.")
+        return jnp.where(stops, int(Status.STOPPED), status)
 
     def _meets(self, point: Measurement, tolerance: Array | float) -> Array:
         is_met = point.is_finite & self._is_valid

@@ -72,7 +72,8 @@ def newton_step(
         # A tangent or cotangent, whose mark is zero, has units of its own. It is solved for in full, or left out.
         is_step, accuracy = b[1][0] > 0, _tree.epsilon(x) ** 0.5
         limit = min(100 + 10 * sum(leaf.size for leaf in jax.tree.leaves(x)), 10_000)
-        w, *report = truncated_cg(operator, b[0], _tree.where(is_step, limits, Limits(jnp.inf, limit, accuracy)))
+        in_full = Limits(jnp.inf, limit, accuracy, rounding=_tree.zeros_like(limits.rounding))
+        w, *report = truncated_cg(operator, b[0], _tree.where(is_step, limits, in_full))
         is_wild = ~is_step & ~(_fused.norms(w)[0] * accuracy <= _fused.norms(b[0])[0])
         return _tree.where(is_wild, _tree.zeros_like(w), w), jnp.stack([_tree.scalar(number, x) for number in report])
 

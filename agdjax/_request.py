@@ -75,6 +75,8 @@ def make_request(
     wants_gap: bool = False,
     progress: bool = False,
 ) -> Request:
+    if isinstance(x0, Result):
+        raise TypeError(f"{owner}: `x0` is a `Result`. Pass `result.x` to start from it, or `state=result.state`.")
     if isinstance(x0, State):
         x0, state = None, x0
     if state is not None and not hasattr(state, "x"):
@@ -106,8 +108,8 @@ def make_request(
 
 def step_limit(owner: str, max_steps: Any) -> Any:
     """`max_steps` as an int32, of which infinity is the largest."""
-    if max_steps is None:
-        raise TypeError(f"{owner}: `max_steps` must be a number. For no limit, pass `math.inf`.")
+    if max_steps is None or isinstance(max_steps, str) or np.ndim(max_steps) != 0:
+        raise TypeError(f"{owner}: `max_steps` must be one number. For no limit, pass `math.inf`.")
     _checks.enforce(owner, [(max_steps >= 0, "`max_steps` must not be negative")])
     largest = np.iinfo(np.int32).max
     return np.int32(min(float(max_steps), largest)) if isinstance(max_steps, numbers.Real) else max_steps

@@ -66,7 +66,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Progress stopped far from a stationary point. Check that `fun` is smooth and its gradient right, move "
-        "non-smooth parts into `prox=`, and shorten or omit a fixed `step_size`."
+        "non-smooth parts into `prox=`, rescale variables of very different sizes, and omit a fixed `step_size`."
     ),
     Status.INVALID_INPUT: (
         "A traced number is outside its range, such as a negative weight or step, or lower > upper. "

@@ -49,6 +49,10 @@ class Rule(Method):
     search: _search.Search | None
     restart: Restart
 
+    @property
+    def searches(self) -> bool:
+        return self.search is not None
+
     def start(self, x: PyTree, step_size: Array) -> Any:
         """The memory of a method at rest at `x`."""
         return ()

@@ -62,6 +62,11 @@ class Method:
         """The factory's name, for messages and legends."""
         raise NotImplementedError
 
+    @property
+    def searches(self) -> bool:
+        """Whether the method finds its own step size, and so cannot diverge for one that is too long."""
+        return False
+
     def conditions(self) -> list[_checks.Condition]:
         """What the numeric options must satisfy."""
         return []

@@ -40,8 +40,9 @@ def call_compiled(entry: Callable[..., Any], problem: Problem, x: PyTree, *rest:
     evaluate, constants, jaxpr, structure = _trace(output, x, problem._numbers)
     fingerprint = _Fingerprint(jaxpr)
     owner = _identity(problem._function()) if fingerprint.is_partial else None
+    statics = _static_arguments(problem) if fingerprint.is_partial else None
     layout = jax.tree.structure((x, problem._numbers, problem.prox, rest))
-    key = (entry, fingerprint.parts, structure, owner, layout, *static.items())
+    key = (entry, fingerprint.parts, structure, owner, statics, layout, *static.items())
 
     with _lock:
         if key not in _compiled:
@@ -85,6 +86,18 @@ def _identity(function: Any) -> Hashable:
             return reference
         return _Same(function)
     return jax.tree.structure(function)
+
+
+def _static_arguments(problem: Problem) -> Hashable:
+    """What Python code inside the trace may have captured from `args`, where the trace does not show it."""
+
+    def by_value_or_identity(entry: Any) -> Hashable:
+        with contextlib.suppress(TypeError):
+            hash(entry)
+            return entry
+        return _Same(entry[1])
+
+    return jax.tree.structure(problem._unflatten()[1]), tuple(map(by_value_or_identity, problem._others))
 
 
 class _Same:

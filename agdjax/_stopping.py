@@ -1,6 +1,5 @@
 """The stopping test: a scale-free residual at a point, confirmed by an estimate of its distance from a solution."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -47,16 +46,19 @@ class Criteria:
         return self.tol is not None or self.gap_tol is None
 
     def tolerances(self, eps: float, like: PyTree) -> Tolerances:
-        if eps < 1e-10:
-            residual, aim, distance = 1e-10, 1e-10, 1e-6
-        elif eps < _HALF_PRECISION:
-            residual, aim, distance = 3e-5, 2e-6, 1e-2
-        else:
-            residual, aim, distance = 4 * eps, eps, 16 * eps
+        residual, _, distance = _default_tolerances(eps)
+        # Beside a coarse leaf, which limits the promise, the solver still does what it can for a fine one.
+        aim = _default_tolerances(min(_tree.epsilon(leaf) for leaf in jax.tree.leaves(like) if leaf.size))[1]
         if self.tol is None:
             return Tolerances(*(_tree.scalar(number, like) for number in (residual, aim, distance)))
         tol = _tree.scalar(self.tol, like)
         return Tolerances(tol, tol, jnp.maximum(tol, distance))
+
+
+def _default_tolerances(eps: float) -> tuple[float, float, float]:
+    if eps < 1e-10:
+        return 1e-10, 1e-10, 1e-6
+    return (3e-5, 2e-6, 1e-2) if eps < _HALF_PRECISION else (4 * eps, eps, 16 * eps)
 
 
 class Measurement(NamedTuple):
@@ -66,6 +68,7 @@ class Measurement(NamedTuple):
     size: Array  # ‖x‖
     step_size: Array  # the natural step at x
     move: Array  # the length of the prox-gradient step of that size
+    evenness: Array  # how the least responsive coordinate of the gradient compares with the rest: at most one
     gap: Array | None
 
     @property
@@ -99,10 +102,12 @@ def measure(problem: Problem, x: PyTree, knowledge: Knowledge | None, state: Sta
     """
     value, grad = problem.value_and_grad(x)
     (size,), nudge = _fused.norms(x), eps**0.5
-    nudged_grad = problem.value_and_grad(_tree.add_scaled(x, nudge, _scramble(x)))[1]
+    nudged_grad = problem.value_and_grad(_tree.add_scaled(x, nudge, _tree.scramble(x)))[1]
     # At a solution the term balances the gradient, and the rounding of that balance counts too.
     weighted = jax.tree.map(jnp.multiply, grad, _tree.scale(_tree.ratio(1, size), x))
-    response, balance, slope = _fused.norms(_tree.sub(nudged_grad, grad), weighted, grad)
+    change = _tree.sub(nudged_grad, grad)
+    response, balance, slope = _fused.norms(change, weighted, grad)
+    evenness = _evenness(change, response)
     # Should the nudge leave the domain of f, the solver's own step is the best guess there is.
     response = jnp.where(jnp.isfinite(response), response / nudge, size / state.step_size)
     scale = sum(jnp.where(jnp.isfinite(part), part, 0) for part in (response, balance, eps * slope))
@@ -110,7 +115,7 @@ def measure(problem: Problem, x: PyTree, knowledge: Knowledge | None, state: Sta
     step_size = _search.bounded(jnp.where(size > 0, _tree.ratio(size, scale, longest), _tree.ratio(eps, scale, 1.0)))
     (move,) = _fused.norms(_tree.sub(x, prox_gradient_step(problem.prox, x, grad, step_size)))
     gap = None if knowledge is None else gap_bound(problem, x, value, grad, knowledge, state)
-    return Measurement(x, grad, value + problem.prox._penalty(x), size, step_size, move, gap)
+    return Measurement(x, grad, value + problem.prox._penalty(x), size, step_size, move, evenness, gap)
 
 
 def is_near_solution(
@@ -121,28 +126,18 @@ def is_near_solution(
     A small residual can hide a long way to go along a direction of low curvature. Conjugate gradients find it.
     """
     resolution = eps / 2 * point.size if eps > _HALF_PRECISION else distance / _WORST_CONDITION
+    # Variables in very different units can hide more: their curvatures differ like the square of their responses.
+    resolution *= jnp.minimum(100 * point.evenness, 1) ** 2
     limits = Limits(distance, max_products, absolute=resolution, rounding=min(64 * eps, _HALF_PRECISION) * point.size)
     # Where the term balances a large gradient, the gradient's last digit may hide a slope. So assume that it does.
     step = newton_step(
-        problem, point.x, point.grad, point.step_size, limits, _tree.scale(eps / 4, _scramble(point.grad))
+        problem, point.x, point.grad, point.step_size, limits, _tree.scale(eps / 4, _tree.scramble(point.grad))
     )
     return ~step.is_cut_short, step.products + 1
 
 
-def _scramble(x: PyTree) -> PyTree:
-    """x with each entry times a fixed pseudo-random number of size ½ to 1½, so that no structure of f cancels it."""
-
-    def scramble(salt: int, leaf: Array) -> Array:
-        bits = jnp.full(leaf.shape, salt + 1, jnp.uint32)
-        for axis in range(leaf.ndim):
-            bits += jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis) * jnp.uint32(
-                7919 * math.prod(leaf.shape[axis + 1 :]) % 2**32
-            )
-        for multiplier in (0x9E3779B1, 0x85EBCA6B):
-            bits *= jnp.uint32(multiplier)
-            bits ^= bits >> 15
-        uniform = bits.astype(jnp.float32) * 2.0**-31 - 1
-        return _tree.scale(uniform + jnp.where(uniform < 0, -0.5, 0.5), leaf)
-
-    leaves, structure = jax.tree.flatten(x)
-    return jax.tree.unflatten(structure, [scramble(salt, leaf) for salt, leaf in enumerate(leaves)])
+def _evenness(change: PyTree, norm: Array) -> Array:
+    """The least non-zero entry, over the least that n random entries of this norm would have by chance."""
+    sizes = [_tree.scalar(jnp.abs(leaf), change) for leaf in jax.tree.leaves(change)]
+    least = jnp.min(jnp.stack([jnp.min(jnp.where(size > 0, size, jnp.inf), initial=jnp.inf) for size in sizes]))
+    return jnp.fmin(least / norm * float(sum(size.size for size in sizes)) ** 1.5, 1)

@@ -5,6 +5,7 @@ as two real ones, and is valid under strict dtype promotion.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Iterable
 from typing import Any
@@ -143,3 +144,22 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0
     """numerator/denominator, or `otherwise` where the denominator is zero; no NaN enters a derivative."""
     is_zero = jnp.asarray(denominator) == 0
     return jnp.where(is_zero, otherwise, numerator / jnp.where(is_zero, 1, denominator))
+
+
+def scramble(x: PyTree) -> PyTree:
+    """x with each entry times a fixed pseudo-random number of size ½ to 1½, so that no structure of f cancels it."""
+
+    def scramble_leaf(salt: int, leaf: Array) -> Array:
+        bits = jnp.full(leaf.shape, salt + 1, jnp.uint32)
+        for axis in range(leaf.ndim):
+            bits += jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis) * jnp.uint32(
+                7919 * math.prod(leaf.shape[axis + 1 :]) % 2**32
+            )
+        for multiplier in (0x9E3779B1, 0x85EBCA6B):
+            bits *= jnp.uint32(multiplier)
+            bits ^= bits >> 15
+        uniform = bits.astype(jnp.float32) * 2.0**-31 - 1
+        return scale(uniform + jnp.where(uniform < 0, -0.5, 0.5), leaf)
+
+    leaves, structure = jax.tree.flatten(x)
+    return jax.tree.unflatten(structure, [scramble_leaf(salt, leaf) for salt, leaf in enumerate(leaves)])

@@ -70,7 +70,15 @@ def is_running_away(watch: Watch, point: Measurement) -> Array:
 
 
 def ending(
-    watch: Watch, point: Measurement, work: Array, *, is_resting: Array, is_last: Array, is_bounded: bool, eps: float
+    watch: Watch,
+    point: Measurement,
+    work: Array,
+    *,
+    is_resting: Array,
+    is_last: Array,
+    is_bounded: bool,
+    can_diverge: bool,
+    eps: float,
 ) -> Array:
     """The status that ends the solve at the point just observed, or `RUNNING`.
 
@@ -88,14 +96,15 @@ def ending(
     largest = jnp.finfo(point.size.dtype).max
     is_out_of_sight = has_stalled | (point.residual < 4 * eps) | (point.size * min(eps, 1e-7) ** 2 > watch.anchor.size)
     is_out_of_range = (point.size > jnp.maximum(largest**0.45, watch.first.size)) | (point.objective < -(largest**0.9))
-    has_escaped = is_out_of_range | (is_running_away(watch, point) & is_out_of_sight)
+    has_kept_falling = watch.anchor.objective - point.objective > watch.anchor.slope * point.size / 100
+    has_escaped = is_out_of_range | (is_running_away(watch, point) & has_kept_falling & is_out_of_sight)
     is_unbounded = has_escaped & (point.objective < watch.first.objective) & (not is_bounded)
 
     status = jnp.asarray(RUNNING, jnp.int32)
     for happened, outcome in (
         (has_stalled, Status.STALLED),
         (~point.is_finite, Status.NON_FINITE),
-        (diverges, Status.DIVERGED),
+        (diverges & can_diverge, Status.DIVERGED),
         (is_unbounded, Status.UNBOUNDED),
     ):
         status = jnp.where(happened, int(outcome), status)

@@ -27,6 +27,10 @@ class Auto(Method):
     def name(self) -> str:
         return "auto"
 
+    @property
+    def searches(self) -> bool:
+        return True
+
     def conditions(self) -> list[_checks.Condition]:
         return _checks.positive("initial_step_size", self.initial_step_size)
 

@@ -35,6 +35,10 @@ class ConjugateGradient(Method):
     def name(self) -> str:
         return "conjugate_gradient"
 
+    @property
+    def searches(self) -> bool:
+        return True
+
     def check_term(self, term: Term) -> None:
         refuse_terms(self, term)
 

@@ -74,6 +74,14 @@ def test_functions_that_differ_only_in_a_custom_derivative_are_told_apart():
         assert agdjax.minimize(with_root(root), 0.0, solver=CHEAP).x == pytest.approx(root)
 
 
+def test_a_callback_that_captures_a_static_argument_is_not_reused_for_another():
+    def f(x, root):
+        return jax.pure_callback(lambda x: ((x - root) ** 2 / 2, x - root), (x, x), x)
+
+    for root in 1, 5:
+        assert agdjax.minimize(f, 0.0, root, solver=CHEAP, value_and_grad=True).x == pytest.approx(root)
+
+
 def test_the_start_and_a_fresh_state_can_be_donated_together():
     problem, (init, update), x0 = agdjax.Problem(squares, data()), agdjax.fista(0.01), jnp.ones(SIZE)
     a, b = data()

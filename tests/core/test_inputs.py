@@ -41,6 +41,16 @@ def test_bfloat16_with_a_float32_loss():
     assert relative_error(result.x, np.linalg.lstsq(a, b)[0]) < 0.03
 
 
+def test_a_coarse_leaf_does_not_leave_a_fine_one_unsolved():
+    def f(x):
+        fine = jnp.sum(np.float32([1, 0.1, 0.01]) * (x["fine"] - 3) ** 2)
+        return fine + jnp.sum((x["coarse"].astype(jnp.float32) - 30) ** 2)
+
+    result = agdjax.minimize(f, {"fine": np.zeros(3, np.float32), "coarse": jnp.zeros(2, jnp.bfloat16)})
+    assert result.success
+    np.testing.assert_allclose(result.x["fine"], 3, rtol=1e-2)
+
+
 def test_args_of_every_kind_aux_and_a_float32_start_with_float64_data():
     a, b = data()
 
@@ -145,6 +155,9 @@ def test_a_solver_of_ones_own():
         ({"tol": -1.0}, ValueError, "`tol`"),
         ({"tol": np.ones(2)}, ValueError, "`tol`"),
         ({"max_steps": -1}, ValueError, "`max_steps`"),
+        ({"max_steps": np.ones(2)}, TypeError, "`max_steps`"),
+        ({"tol": "1e-3"}, TypeError, "`tol`"),
+        ({"stop": lambda state: state.x > 0}, TypeError, "`stop`"),
         ({"max_steps": None}, TypeError, "`max_steps`"),
         ({"maxiter": 10}, TypeError, "maxiter"),
         ({"state": np.zeros(2)}, TypeError, "`state`"),

@@ -111,6 +111,36 @@ def test_raw_breast_cancer_features_are_solved_or_reported(dtype):
         assert not result.success or relative_error(result.x, np.linalg.lstsq(a, b)[0]) < 3e-2
 
 
+@pytest.mark.filterwarnings("ignore::agdjax.ConvergenceWarning")
+@pytest.mark.parametrize(("dtype", "units"), [(np.float64, [1e7, 1e8, 1e9]), (np.float32, [1e4, 3e4, 1e5])])
+def test_one_enormous_feature_does_not_hide_the_others(dtype, units):
+    solution = np.arange(1.0, SIZE + 1)
+    for seed in range(5):
+        for unit in units:
+            a = data(seed)[0] * np.r_[unit, np.ones(SIZE - 1)]
+            result = lasso(a, a @ solution, 0.0, dtype=dtype)
+            assert not result.success or relative_error(result.x, solution) < sweep.ACCURACY[dtype.__name__]
+
+
+@pytest.mark.filterwarnings("ignore::agdjax.ConvergenceWarning")
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_solutions_whose_entries_span_many_orders_are_right_or_reported(dtype):
+    def entropy_or_barrier(x, c, is_barrier):
+        return jnp.sum(c * x + jnp.where(is_barrier, -1, x) * jnp.log(x))
+
+    for costs, is_barrier in (
+        ([0, -3, 100], False),
+        ([0, -3, 1e3], False),
+        ([1e-8, 1, 1e8], True),
+        ([1e-6, 1, 1e6], True),
+    ):
+        costs = np.array(costs, dtype)
+        result = agdjax.minimize(entropy_or_barrier, np.ones(3, dtype), (costs, np.array(is_barrier)))
+        assert result.status not in (Status.UNBOUNDED, Status.DIVERGED)
+        expected = 1 / costs if is_barrier else np.exp(-1 - costs)
+        assert not result.success or relative_error(result.x, expected) < sweep.ACCURACY[dtype.__name__]
+
+
 @pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-13])
 def test_tol_bounds_the_residual_and_the_error(tol):
     a, b = data()
