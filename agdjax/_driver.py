@@ -192,6 +192,7 @@ class Driver:
             # Below the machine epsilon, a residual of zero is rounding and proves nothing.
             is_met &= (point.residual <= tolerance) & (self._tolerances(point).residual >= self.eps)
         if self.criteria.gap_tol is not None:
+            assert point.gap is not None
             is_met &= point.gap <= _tree.scalar(self.criteria.gap_tol, point.x)
         return is_met
 

@@ -1,5 +1,6 @@
 """The objective f + h, as a pytree."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -155,7 +156,7 @@ def _as_float_array(leaf: Any) -> Array:
 
 def _without_jit(function: Any) -> Any:
     """A solve is compiled as a whole, and a `jit` inside it would pin the function's closure in JAX's caches."""
-    return function.__wrapped__ if type(function) is _JITTED else function
+    return inspect.unwrap(function, stop=lambda outer: type(outer) is not _JITTED)
 
 
 def _is_number(leaf: Any) -> bool:
