@@ -35,8 +35,9 @@ def _share(excesses: list[Array], is_kept: list[Array], total: Array) -> Array:
     return (total - add_up(excesses)) / count.astype(total.dtype)
 
 
-def _excesses(values: list[Array], pivot: Array) -> tuple[list[Array], list[Array]]:
-    return [jnp.where(leaf < pivot, 0, leaf - pivot) for leaf in values], [~(leaf < pivot) for leaf in values]
+def _excesses(values: list[Array], pivot: Array, margin: ArrayLike = 0) -> tuple[list[Array], list[Array]]:
+    is_kept = [~(leaf < pivot - margin) for leaf in values]
+    return [jnp.where(kept, leaf - pivot, 0) for leaf, kept in zip(values, is_kept, strict=True)], is_kept
 
 
 def _find_threshold(values: list[Array], total: Array) -> tuple[Array, Array]:
@@ -63,7 +64,9 @@ def _find_threshold(values: list[Array], total: Array) -> tuple[Array, Array]:
 @jax.jit
 def cut_to_total(values: list[Array], total: Array) -> Cut:
     pivot, share = _find_threshold(*stop_gradient((values, total)))
-    excesses, is_kept = _excesses(values, pivot)
+    # XLA may recompute the values in each kernel, and round them differently, so the pivot need not equal itself. No
+    # value lies between it and the threshold, so halfway there selects the same ones whatever the last digit.
+    excesses, is_kept = _excesses(values, pivot, jnp.maximum(share, 0) / 2)
     # A total of zero leaves a single point, which tied values must not move.
     excesses = [excess * (total != 0).astype(total.dtype) for excess in excesses]
     share = with_derivative_of(_share(excesses, is_kept, total), share)
