@@ -1,1 +1,1 @@
-"""The problem, the solver, its state and its result; stored formats; the compile cache."""
+"""The problem, the solver, its state and its result; stored formats."""

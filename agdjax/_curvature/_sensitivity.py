@@ -17,8 +17,8 @@ from agdjax._base import _loops, _tree, _vector
 from agdjax._base._pytree import pytree_dataclass, static
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
+from agdjax._cache._staging import hoist
 from agdjax._core._problem import Problem, add_values
-from agdjax._core._staging import hoist
 from agdjax._curvature._products import Linear
 from agdjax._curvature._scaling import COARSEST_PRECISION
 from agdjax.prox._term import Zero

@@ -11,11 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from agdjax._base._tree import PyTree
+from agdjax._cache._staging import call_compiled
 from agdjax._core._models import released
 from agdjax._core._problem import Problem, as_start, is_number
 from agdjax._core._result import Result, warn_of_failure
 from agdjax._core._solver import Solver
-from agdjax._core._staging import call_compiled
 from agdjax._curvature._sensitivity import LinearSolver
 from agdjax._solve._loop import Solve
 from agdjax._solve._minimize import conclude, solve_request

@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 
 from agdjax._base._pytree import as_pytree
 from agdjax._base._tree import PyTree
+from agdjax._cache._staging import call_compiled
 from agdjax._core._models import released
 from agdjax._core._problem import Problem
 from agdjax._core._result import Result, Status, warn_of_failure
 from agdjax._core._solver import Solver
-from agdjax._core._staging import call_compiled
 from agdjax._curvature import _sensitivity
 from agdjax._curvature._sensitivity import LinearSolver
 from agdjax._solve import _progress, _sums

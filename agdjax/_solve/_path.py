@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 
 from agdjax._base import _checks, _tree
 from agdjax._base._tree import PyTree
+from agdjax._cache._staging import call_compiled
 from agdjax._core._models import released
 from agdjax._core._problem import Problem
 from agdjax._core._result import Result, warn_of_failure
 from agdjax._core._solver import Solver
-from agdjax._core._staging import call_compiled
 from agdjax._curvature._sensitivity import LinearSolver
 from agdjax._solve._minimize import solve_request
 from agdjax._solve._request import Request, make_request, step_limit

@@ -13,12 +13,12 @@ from jax.typing import ArrayLike
 
 from agdjax._base import _checks, _loops, _tree
 from agdjax._base._tree import PyTree
-from agdjax._core import _tracing
+from agdjax._cache import _tracing
+from agdjax._cache._staging import call_compiled
 from agdjax._core._models import released
 from agdjax._core._problem import Problem, add_values
 from agdjax._core._result import History, Result, Status, Verdict, deferring, warn_of_failure
 from agdjax._core._solver import Solver, State
-from agdjax._core._staging import call_compiled
 from agdjax._solve import _progress, _verdict
 from agdjax._solve._endings import BLOW_UP, first_of
 from agdjax._solve._request import Request, make_request

@@ -10,10 +10,10 @@ from jax import Array
 
 from agdjax._base import _tree
 from agdjax._base._tree import PyTree
+from agdjax._cache._staging import call_compiled, hoist
 from agdjax._core._problem import Problem, as_start
 from agdjax._core._result import Status, Verdict
 from agdjax._core._solver import Method, fresh_state
-from agdjax._core._staging import call_compiled, hoist
 from agdjax._curvature._model import model_at
 from agdjax._curvature._scaling import first_unit
 from agdjax._solve._endings import first_of

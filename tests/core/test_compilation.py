@@ -16,7 +16,7 @@ from scipy.special import logit
 
 import agdjax
 from agdjax import prox
-from agdjax._core import _staging
+from agdjax._cache import _staging
 from tests.core.shared import SIZE, count_compilations, data, squares
 
 CHEAP = agdjax.gradient_descent(0.5)

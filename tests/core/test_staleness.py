@@ -14,7 +14,7 @@ import pytest
 import agdjax
 from agdjax import prox
 from agdjax._base._pytree import as_pytree
-from agdjax._core._staging import call_compiled
+from agdjax._cache._staging import call_compiled
 from tests.core.shared import count_compilations
 
 CHEAP = agdjax.gradient_descent(0.5)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from agdjax._base import _tree
 from agdjax._base._tree import PyTree
+from agdjax._cache._staging import hoist
 from agdjax._core._advice import advising
 from agdjax._core._models import hold_fixed, release, without_fixed
 from agdjax._core._problem import as_point
-from agdjax._core._staging import hoist
 from agdjax._solve._request import Request
 from agdjax._solve._sums._lagrangian import Rows
 from agdjax._solve._sums._rounds import SumState

@@ -18,9 +18,9 @@ from agdjax._base import _tree
 from agdjax._base._pytree import pytree_dataclass
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
+from agdjax._cache._staging import hoist
 from agdjax._core._problem import Problem
 from agdjax._core._result import Status
-from agdjax._core._staging import hoist
 from agdjax._curvature._sensitivity import linear_solve, sparse_jvp
 from agdjax._solve._sums._lagrangian import Linear, Rows
 from agdjax._solve._sums._metric import Metric, power

@@ -12,11 +12,11 @@ from jax.tree_util import Partial
 
 from agdjax._base._pytree import function_name
 from agdjax._base._tree import PyTree
-from agdjax._core._fingerprint import Fingerprint
+from agdjax._cache._fingerprint import Fingerprint
+from agdjax._cache._stand_in import StandIn
+from agdjax._cache._tracing import Trace, is_inexact, trace
 from agdjax._core._models import hold_fixed
 from agdjax._core._problem import Problem
-from agdjax._core._stand_in import StandIn
-from agdjax._core._tracing import Trace, is_inexact, trace
 from agdjax.prox._term import Term
 
 _UNTIL_THE_HESSIAN = 2

@@ -17,11 +17,11 @@ import jax
 from jax.tree_util import Partial
 
 from agdjax._base._tree import PyTree
-from agdjax._core import _tracing
-from agdjax._core._fingerprint import Fingerprint
-from agdjax._core._functions import UserFunction, objective_of, split_functions
+from agdjax._cache import _tracing
+from agdjax._cache._fingerprint import Fingerprint
+from agdjax._cache._functions import UserFunction, objective_of, split_functions
+from agdjax._cache._stand_in import StandIn, standing_for
 from agdjax._core._problem import Problem
-from agdjax._core._stand_in import StandIn, standing_for
 
 # XLA's older CPU code generator compiles a solve in two thirds of the time.
 _CPU_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False}

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from agdjax._cache._fingerprint import Fingerprint
+from agdjax._cache._tracing import trace
 from agdjax._core._advice import advising
-from agdjax._core._fingerprint import Fingerprint
-from agdjax._core._tracing import trace
 
 _functions: contextvars.ContextVar[Mapping["StandIn", Callable[..., Any]]] = contextvars.ContextVar("functions")
 _is_noting = contextvars.ContextVar("is_noting", default=True)

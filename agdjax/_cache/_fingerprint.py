@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from agdjax._core._sameness import SameArray, SameObject
-from agdjax._core._tracing import Trace, is_inexact, trace
+from agdjax._cache._sameness import SameArray, SameObject
+from agdjax._cache._tracing import Trace, is_inexact, trace
 
 _FORWARD_RULE, _REVERSE_RULE = "custom_jvp_call", "custom_vjp_call"
 # A rule with symbolic zeros is traced for each choice of the inputs that vary, and their number doubles with each.

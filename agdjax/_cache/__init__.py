@@ -1,0 +1,1 @@
+"""The compile cache: one compiled solve for each distinct computation."""
