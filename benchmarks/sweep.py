@@ -1,15 +1,16 @@
 """Solved, honestly unsolved and falsely successful, on generated problems with known solutions.
 
-python -m benchmarks.sweep [--each 300] [--seed 0] [--jaxopt]
+python -m benchmarks.sweep [--each 300] [--seed 0] [--jaxopt] [--size 24] [--dtype float64] [kind ...]
 
 A convex problem is c·[Σ ψ(Az − b) − ⟨ξ, z⟩ + h(z)] in z = (x − o)/u, with b = Az* and ξ a subgradient of h at z*. So
 x* = o + uz*, and u is each variable's natural width. Everything but A and b is dyadic, so the dtype can represent the
-answer, and rounding the data to float32 moves it by only about √κ·1e-7.
+answer, and rounding the data to float32 moves it by only about √κ·1e-7. That is why κ ends at 1e10 there.
 """
 
 import argparse
 import collections
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -20,21 +21,31 @@ import agdjax
 from agdjax import prox
 from benchmarks import coarse, contenders, curve_fits, timing
 
-SIZE, ROWS, GROUP = 24, 40, 4
+GROUP = 4
+# On either side of the limit up to which the Hessian is formed.
+SIZES = (24, 164)
+MOST_STEPS = 5000  # at the larger size, where an unsolved problem would otherwise take minutes
+_EVERY_TERM = ("none", "l1", "nonnegative", "box", "simplex", "group_l2")
 # For each kind of problem, its terms or shapes.
 KINDS = {
-    "one unit": ("none", "l1", "nonnegative", "box", "simplex", "group_l2"),
+    "one unit": _EVERY_TERM,
     "own units": ("none", "l1", "nonnegative", "box", "group_l2"),
     "offsets": ("none", "nonnegative", "box"),
     "curve fits": tuple(curve_fits.SHAPES),
     "10-bit products": ("none", "l1"),
     "7-bit products": ("none", "l1"),
+    "ties": _EVERY_TERM[1:],
+    "constants": ("none", "l1", "box"),
+    "high κ": ("none", "l1", "box"),
 }
 BITS = {"10-bit products": coarse.GPU_BITS, "7-bit products": coarse.TPU_BITS}
 STARTS = ("zero", "random", "far", "near", "flat")
 # The largest error of any one variable that counts as right, and the largest offset, both in its natural width.
 ACCURACY = {"float64": 1e-4, "float32": 3e-2}
 OFFSET = {"float64": 1e9, "float32": 1e4}
+# The largest powers of ten of κ, and of a constant in multiples of c.
+CONDITION = {"float64": 14, "float32": 10}
+CONSTANT = {"float64": 12, "float32": 8}
 
 
 class Instance(NamedTuple):
@@ -45,34 +56,39 @@ class Instance(NamedTuple):
     scale: np.ndarray  # c
     unit: np.ndarray  # u
     offset: np.ndarray  # o
+    constant: np.ndarray  # added to f
     weight: np.ndarray  # of h, in the units of x
     x0: np.ndarray
     solution: np.ndarray
     condition: np.ndarray
 
 
-def smooth(x, a, b, subgradient, bend, scale, unit, offset, bits=None):
+def smooth(x, a, b, subgradient, bend, scale, unit, offset, constant, bits=None):
     z = (x - offset) / unit
     squares = ((coarse.product(a, z.ravel(), bits) if bits else a @ z.ravel()) - b) ** 2
-    return scale * (jnp.sum(squares / (1 + jnp.sqrt(1 + bend * squares))) - jnp.sum(subgradient * z))
+    return scale * (jnp.sum(squares / (1 + jnp.sqrt(1 + bend * squares))) - jnp.sum(subgradient * z)) + constant
 
 
-def _design(rng, condition):
+def _design(rng, condition, size):
     """A with cond(AᵀA) near `condition`: a rotated spectrum, one with a gap, or features in mixed units."""
-    kind = rng.integers(3)
-    exponents = rng.integers(2, size=SIZE) if kind == 1 else rng.random(SIZE)
+    kind, rows = rng.integers(3), size * 5 // 3
+    exponents = rng.integers(2, size=size) if kind == 1 else rng.random(size)
     values = condition ** (-np.r_[0, 1, exponents[2:]] / 2)
-    left = np.linalg.qr(rng.standard_normal((ROWS, SIZE)))[0]
+    left = np.linalg.qr(rng.standard_normal((rows, size)))[0]
     if kind == 2:
-        return (left + 0.05 * rng.standard_normal((ROWS, SIZE))) * rng.permutation(values)
-    return (left * values) @ np.linalg.qr(rng.standard_normal((SIZE, SIZE)))[0]
+        return (left + 0.05 * (24 / size) ** 0.5 * rng.standard_normal((rows, size))) * rng.permutation(values)
+    return (left * values) @ np.linalg.qr(rng.standard_normal((size, size)))[0]
 
 
-def _solution_and_subgradient(rng, term, strength):
-    shape = (SIZE // GROUP, GROUP) if term == "group_l2" else (SIZE,)
+def _solution_and_subgradient(rng, term, strength, size, has_ties):
+    shape = (size // GROUP, GROUP) if term == "group_l2" else (size,)
     signs, sizes = rng.choice([-1.0, 1.0], shape), rng.integers(1, 64, shape) / 64
     slack = rng.integers(1, 64, shape) / 64
     is_free = rng.random(shape) < (0 if rng.random() < 0.1 else rng.uniform(0.2, 1))
+    if has_ties:
+        # The slope of a variable on a kink or a bound is just what the term can hold.
+        is_tied = rng.random((len(slack), 1)[: slack.ndim]) < rng.choice([0.2, 1])
+        slack = np.where(is_tied, float(term in ("l1", "group_l2")), slack)
     if term == "none":
         return is_free * signs * sizes, np.zeros(shape)
     if term == "l1":
@@ -87,25 +103,28 @@ def _solution_and_subgradient(rng, term, strength):
     return is_free[:, :1] * signs * sizes[:, :1], strength * signs / 2 * np.where(is_free[:, :1], 1, slack)
 
 
-def generate(rng, kind, term, dtype):
-    condition = 10.0 ** rng.integers(9)
+def generate(rng, kind, term, dtype, size):
+    condition = 10.0 ** (rng.integers(9, CONDITION[dtype] + 1) if kind == "high κ" else rng.integers(9))
     strength = 2.0 ** -rng.integers(1, 3 + np.log2(condition))
-    a = _design(rng, condition).astype(dtype)
+    a = _design(rng, condition, size).astype(dtype)
     a = np.asarray(coarse.rounded(a, BITS[kind]) if kind in BITS else a, float)
-    z, subgradient = _solution_and_subgradient(rng, term, strength)
+    z, subgradient = _solution_and_subgradient(rng, term, strength, size, kind == "ties")
 
     rows = (len(z), 1)[: z.ndim]  # a group shares its unit
     scale, unit, offset = 2.0 ** rng.integers(-33, 34), np.full(rows, 2.0 ** rng.integers(-33, 34)), np.zeros(rows)
-    if kind in ("own units", "offsets"):
+    has_offsets = kind == "offsets" or (kind == "constants" and term != "l1" and rng.random() < 0.5)
+    if kind == "own units" or has_offsets:
         unit = 2.0 ** rng.integers(-33, 34, rows)
-    if kind == "offsets":
+    if has_offsets:
         sizes = OFFSET[dtype] ** np.where(rng.random() < 0.2, 1, rng.random(rows))
         offset = unit * np.round(sizes) * rng.choice([-1, 0, 1], rows)
 
     noise, flattest = rng.standard_normal(z.shape), np.linalg.svd(a)[2][-1].reshape(z.shape)
     starts = {"zero": 0 * z, "random": noise, "far": 1e4 * noise, "near": z + 1e-3 * noise, "flat": z + flattest}
     bend, z0 = rng.choice([0.0, 1.0]), starts[rng.choice(STARTS)]
-    fields = a, a @ z.ravel(), subgradient, bend, scale, unit, offset, scale * strength / unit
+    has_constant = kind == "constants" or (kind == "high κ" and rng.random() < 0.5)
+    constant = scale * 10.0 ** rng.integers(CONSTANT[dtype] + 1) * rng.choice([-1, 1]) if has_constant else 0
+    fields = a, a @ z.ravel(), subgradient, bend, scale, unit, offset, constant, scale * strength / unit
     return Instance(*(np.asarray(f, dtype) for f in (*fields, offset + unit * z0, offset + unit * z, condition)))
 
 
@@ -122,7 +141,7 @@ def _term(name, instance):
 
 
 def solve_ours(f, x0, args, term):
-    result = agdjax.minimize(f, x0, args, prox=term)
+    result = agdjax.minimize(f, x0, args, prox=term, max_steps=MOST_STEPS if x0.size > SIZES[0] else 100_000)
     return result.x, result.success, result.code, result.num_grad_evals
 
 
@@ -142,18 +161,17 @@ class Record(NamedTuple):
     gradients: int
 
 
-def _convex(solve, rng, kind, term, dtype):
-    f = functools.partial(smooth, bits=BITS.get(kind))
-    compiled = jax.jit(lambda instance: solve(f, instance.x0, tuple(instance[:7]), _term(term, instance)))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def solve_instance(solve, term, bits, instance):
+    return solve(functools.partial(smooth, bits=bits), instance.x0, tuple(instance[:8]), _term(term, instance))
+
+
+def _convex(solve, rng, kind, term, dtype, size):
     while True:
-        instance = generate(rng, kind, term, dtype)
-        x, *report = compiled(instance)
-        yield (
-            instance,
-            instance.condition,
-            np.max(np.abs(np.asarray(x, float) - instance.solution) / instance.unit),
-            report,
-        )
+        instance = generate(rng, kind, term, dtype, size)
+        x, *report = solve_instance(solve, term, BITS.get(kind), instance)
+        error = np.max(np.abs(np.asarray(x, float) - instance.solution) / instance.unit)
+        yield instance, instance.condition, error, report
 
 
 def _curve_fits(solve, rng, shape, dtype):
@@ -168,10 +186,10 @@ def _curve_fits(solve, rng, shape, dtype):
         yield fit, 1, curve_fits.error(fit, x, shape), report
 
 
-def sweep(solve, kind, variant, dtype, count, seed=0):
+def sweep(solve, kind, variant, dtype, count, seed=0, size=SIZES[0]):
     rng = np.random.default_rng([seed, list(KINDS).index(kind), KINDS[kind].index(variant)])
     is_convex = kind != "curve fits"
-    solved = _convex(solve, rng, kind, variant, dtype) if is_convex else _curve_fits(solve, rng, variant, dtype)
+    solved = _convex(solve, rng, kind, variant, dtype, size) if is_convex else _curve_fits(solve, rng, variant, dtype)
     for _, (instance, condition, error, (success, code, gradients)) in zip(range(count), solved, strict=False):
         verdict = "unsolved" if not success else "solved" if error <= ACCURACY[dtype] else "false"
         yield Record(instance, float(condition), verdict, error, int(code), int(gradients))
@@ -182,18 +200,25 @@ def main():
     parser.add_argument("--each", type=int, default=300, help="problems for each kind, term and dtype")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jaxopt", action="store_true", help="sweep JAXopt's FISTA instead")
+    parser.add_argument("--size", type=int, action="append", help=f"variables, a multiple of {GROUP}")
+    parser.add_argument("--dtype", choices=ACCURACY, action="append")
+    parser.add_argument("kinds", nargs="*", help="run only the kinds whose names start like this")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     solve = solve_jaxopt if options.jaxopt else solve_ours
-    timing.print_header("kind", "dtype", "solved at κ ≤ 1e6", "solved at κ > 1e6", "false successes", "most gradients")
-    for dtype in ACCURACY:
-        for kind in (kind for kind in KINDS if dtype == "float32" or kind not in BITS):
-            records = [r for v in KINDS[kind] for r in sweep(solve, kind, v, dtype, options.each, options.seed)]
-            tally = collections.Counter((record.condition > 1e6, record.verdict == "solved") for record in records)
-            solved = (f"{tally[band, True]} of {tally[band, True] + tally[band, False]}" for band in (False, True))
-            false = sum(record.verdict == "false" for record in records)
-            timing.print_row(kind, dtype, *solved, false, max(record.gradients for record in records))
-            jax.clear_caches()
+    kinds = [kind for kind in KINDS if kind.startswith(tuple(options.kinds or [""]))]
+    bands = "solved at κ ≤ 1e6", "solved at κ > 1e6"
+    timing.print_header("kind", "variables", "dtype", *bands, "false successes", "most gradients")
+    for size, dtype, kind in itertools.product(options.size or SIZES, options.dtype or ACCURACY, kinds):
+        if (kind in BITS and dtype != "float32") or (kind == "curve fits" and size != SIZES[0]):
+            continue
+        # Larger problems take longer, so there are fewer.
+        count = max(options.each * SIZES[0] // size, 1)
+        records = [r for v in KINDS[kind] for r in sweep(solve, kind, v, dtype, count, options.seed, size)]
+        tally = collections.Counter((record.condition > 1e6, record.verdict == "solved") for record in records)
+        solved = (f"{tally[band, True]} of {tally[band, True] + tally[band, False]}" for band in (False, True))
+        false, most = sum(record.verdict == "false" for record in records), max(r.gradients for r in records)
+        timing.print_row(kind, 3 if kind == "curve fits" else size, dtype, *solved, false, most)
 
 
 if __name__ == "__main__":

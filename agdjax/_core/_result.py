@@ -66,12 +66,13 @@ _MESSAGES = {
     ),
     Status.PRECISION_FLOOR: (
         "Noise in the objective stopped progress before the stopping test was passed. Use float64, or on a GPU or TPU "
-        "`jax.default_matmul_precision('highest')`; tighten any solver inside `fun`; or loosen `tol`."
+        "`jax.default_matmul_precision('highest')`; centre features that lie far from zero, such as years; tighten "
+        "any solver inside `fun`; or loosen `tol`."
     ),
     Status.STALLED: (
-        "Progress stopped at a kink, on a plateau, or far from a stationary point. Check that `fun` is smooth and its "
-        "gradient right, move non-smooth parts into `prox=`, start where `fun` depends on every variable, and omit a "
-        "fixed `step_size`."
+        "Progress stopped at a kink, on a plateau, at a saddle, or far from a stationary point. Check that `fun` is "
+        "smooth and its gradient right, move non-smooth parts into `prox=`, centre features that lie far from zero, "
+        "start where `fun` depends on every variable, and omit a fixed `step_size`."
     ),
     Status.INVALID_INPUT: (
         "A traced number is outside its range, such as a negative weight or step, or lower > upper. "

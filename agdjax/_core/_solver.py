@@ -21,7 +21,7 @@ class State(NamedTuple):
         x: The reported iterate, which the method's guarantee is about. It is always feasible.
         step: The number of accepted iterations.
         query: The point where the next gradient is wanted.
-        step_size: The step size of the next trial.
+        step_size: The step size of the next trial, in the units of x. For `auto`, that of the stiffest variable.
         age: Accepted iterations since the momentum was last dropped.
         memory: What else the method remembers, as a NamedTuple of its own.
         search: What the step search remembers; `None` with a given step size.
@@ -82,15 +82,15 @@ class Method:
         raise NotImplementedError
 
     def step(self, problem: Problem, state: State) -> State:
-        """`update` as `minimize` repeats it between two checks. A method that uses curvature gets it from those."""
+        """`update` as `minimize` repeats it between two surveys. A method that uses curvature gets it from those."""
         return self.update(problem, state)
 
     def plan(self, state: State) -> Any:
-        """What a method that uses curvature asks of the next check: a `Plan`. Any other has none."""
+        """What a method that uses curvature asks of the next survey: a `Plan`. Any other has none."""
         return None
 
-    def absorb(self, problem: Problem, state: State, point: Any, newton: Any, aim: Array) -> State:
-        """Takes in the `Point` and the `NewtonStep` of a check that `plan` asked for, and the residual to reach."""
+    def absorb(self, problem: Problem, state: State, survey: Any) -> State:
+        """Takes in the `Survey` that `plan` asked for."""
         return state
 
     def resume(self, problem: Problem, state: State) -> State:
@@ -98,7 +98,7 @@ class Method:
         return state
 
     def wrap(self, own: Any) -> State:
-        """The driver's view of a state as the user holds it. Only a user's own solver has two."""
+        """The driver's view of a state as the user holds it. The two differ for `auto` and a user's own solver."""
         return own
 
     def unwrap(self, state: State) -> Any:
@@ -155,4 +155,4 @@ def _init(method: Method, problem: Problem, x0: PyTree) -> State:
 
 
 def _update(method: Method, problem: Problem, state: State) -> State:
-    return method.update(problem, state)
+    return method.unwrap(method.update(problem, method.wrap(state)))

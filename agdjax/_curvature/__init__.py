@@ -1,1 +1,1 @@
-"""Hessian products, conjugate gradients, and the linearised optimality condition."""
+"""The curvature of f + h at a point, dense or matrix-free, and what follows from it: steps and derivatives."""

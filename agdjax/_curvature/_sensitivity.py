@@ -20,7 +20,6 @@ from agdjax._base._vector import Vector
 from agdjax._cache._staging import hoist
 from agdjax._core._problem import Problem, add_values
 from agdjax._curvature._products import Linear
-from agdjax._curvature._scaling import COARSEST_PRECISION
 from agdjax.prox._term import Zero
 
 LinearSolver = Callable[[Linear, PyTree], Any]
@@ -29,6 +28,8 @@ LinearSolver = Callable[[Linear, PyTree], Any]
 _ROUNDINGS = 32
 # Conjugate gradients first try for this residual, or for 8ε if that is more.
 _FIRST_TOLERANCE = 1e-10
+# That of bfloat16. Products that disagree by more are wrong, not coarse.
+_COARSEST_PRECISION = 2.0**-7
 
 
 @pytree_dataclass
@@ -208,7 +209,7 @@ def _solve_symmetric(operator: Linear, rhs: PyTree, linear_solver: LinearSolver 
     # A third is no power of two, so the two products round differently, and differ by the precision of a product.
     image = matvec(unit)
     error = _tree.norm(_tree.add_scaled(image, -3, matvec(_tree.scale(1 / 3, unit))))
-    precision = jnp.clip(_tree.ratio(error, _tree.norm(image)), eps, COARSEST_PRECISION)
+    precision = jnp.clip(_tree.ratio(error, _tree.norm(image)), eps, _COARSEST_PRECISION)
     allowed = jnp.maximum(eps**0.4, _ROUNDINGS * precision)
 
     def is_solved_by(found: PyTree) -> Array:

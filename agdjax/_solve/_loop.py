@@ -1,6 +1,7 @@
-"""The loop behind `minimize`: rounds of updates, each followed by a check."""
+"""The loop behind `minimize`: rounds of updates, each followed by a survey and a verdict on it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,24 +14,24 @@ from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._result import Status
 from agdjax._core._solver import Method, State
-from agdjax._curvature._products import is_affine
-from agdjax._curvature._scaling import first_unit
-from agdjax._solve import _endings, _progress, _stopping
-from agdjax._solve._endings import RUNNING
-from agdjax._solve._tolerances import Criteria, Tolerances
+from agdjax._curvature._noise import noise_in
+from agdjax._curvature._survey import Effort, Survey, most_products, survey_at
+from agdjax._curvature._units import first_unit
+from agdjax._solve import _diagnosis, _progress
+from agdjax._solve._diagnosis import RUNNING, Records, first_of
+from agdjax._solve._lookahead import Finding, examine
+from agdjax._solve._success import Bounds, Look, is_success
+from agdjax._solve._tolerances import Criteria
 from agdjax._theory._certificate import gap_bound
 
-# A method that plans no checks gets one after a third as many gradients again, within these bounds.
+# A method that plans no surveys gets one after a third as many gradients again, within these bounds.
 _SHORTEST_ROUND, _LONGEST_ROUND = 10, 500
-# One that does plan them is checked at least this often while it makes no progress.
-_IDLE_ROUND = 50
+_IDLE_ROUND = 50  # the most gradients between surveys, while a method that plans them makes no progress
 # A solve ends after this many gradients for each of `max_steps`, and the spare ones, which a confirmation may need.
-_GRADIENTS_PER_STEP, _SPARE_GRADIENTS = 20, 1000
-# Conjugate gradients that have not converged in this many products for each variable, and the spare ones, never will.
-_PRODUCTS_PER_VARIABLE, _SPARE_PRODUCTS = 20, 100
-# A point counts as no worse than the best within this many roundings of f + h, so that the later one wins a tie.
-_ROUNDINGS = 4
+_GRADIENTS_PER_STEP, _SPARE_GRADIENTS = 20, 900
 _LARGEST_COUNT = 2**30  # leaves an int32 room to add to
+# Where the solver has stopped, this many roundings of the largest variable are negligible: they reach the others.
+_SHARED_ULPS = 8
 
 
 class Answer(NamedTuple):
@@ -49,13 +50,10 @@ class Solve(NamedTuple):
     state: State
     answer: Answer
     status: Array
-    records: _endings.Records
-    start: PyTree
-    peak_curvature: Vector
-    peak: Array  # the largest entry of x so far
+    records: Records
     first_step: Array
     first_gradients: Array
-    values: Array  # evaluations by the checks, which `state` does not count
+    values: Array  # evaluations by the surveys, which `state` does not count
     gradients: Array
 
     @property
@@ -76,19 +74,18 @@ class Loop:
     max_steps: Array
     stop: Callable[[State], Any] | None = None
     progress: bool = False
+    least_width: Array | int = 0  # for a solve that goes on from an earlier one
 
     def begin(self, state: State) -> Solve:
         x, zero, none = state.x, _tree.scalar(0, state.x), jnp.zeros((), jnp.int32)
         gap = None if self.criteria.knowledge is None else zero
-        answer, records = Answer(x, zero, zero, gap, first_unit(self.problem.prox, x)), _endings.first_records(zero)
-        flat = _vector.apply(jnp.zeros_like, abs(Vector.of(x)))
-        solve = Solve(
-            state, answer, none + RUNNING, records, x, flat, zero, state.step, state.num_grad_evals, none, none
+        answer, records = Answer(x, zero, zero, gap, first_unit(self.problem.prox, x)), _diagnosis.first_records(x)
+        return _loops.as_carry(
+            Solve(state, answer, none + RUNNING, records, state.step, state.num_grad_evals, none, none)
         )
-        return _loops.as_carry(solve)
 
     def proceed(self, solve: Solve, pause: Array | None = None) -> Solve:
-        """Goes on to the end, or to the first check after `pause` gradients."""
+        """Goes on to the end, or to the first survey after `pause` gradients."""
 
         def goes_on(solve: Solve) -> Array:
             return solve.is_running if pause is None else solve.is_running & (solve.work(solve.state) < pause)
@@ -98,107 +95,101 @@ class Loop:
     def _advance(self, solve: Solve, is_active: Array) -> State:
         work, is_active = solve.work(solve.state), is_active & ~solve.records.is_first
         end = work + jnp.clip(work // 3, _SHORTEST_ROUND, _LONGEST_ROUND)
+        # A method's own surveys come too late while it makes no progress, and for a `tol` looser than its aim.
+        deadline = jnp.where(self.criteria.is_loose(self.eps), end, _LARGEST_COUNT)
+        deadline = jnp.where(solve.records.idle > 0, work + _IDLE_ROUND, deadline)
 
         def proceeds(state: State) -> Array:
             plan, may_step = self.method.plan(state), is_active & (self._interruption(solve, state) == RUNNING)
             if plan is None:
                 return may_step & (solve.work(state) < end)
-            may_step &= ~plan.has_settled & ((solve.records.idle == 0) | (solve.work(state) < work + _IDLE_ROUND))
-            # The instances of a batch step on until all are due, and so share their checks.
+            may_step &= ~plan.has_settled & (solve.work(state) < deadline)
+            # The instances of a batch step on until all are due, and so share their surveys.
             return may_step & _loops.batch_max(may_step & ~plan.is_due)
 
         return _loops.while_loop(proceeds, lambda state: self.method.step(self.problem, state), solve.state)
 
     def check(self, solve: Solve, state: State) -> Solve:
-        """Judges `state`, which the last round has reached, and hands the method what the check has learnt."""
-        problem, plan, work = self.problem, self.method.plan(state), solve.work(state)
-        interruption, tolerances = self._interruption(solve, state), self.criteria.tolerances(self.eps, state.x)
-        is_impatient = (solve.answer.residual <= tolerances.residual) | (plan is not None)
-        is_overdue = _endings.is_overdue(solve.records, work, is_impatient, self.method.searches)
-        unit, context = solve.answer.unit if plan is None else plan.unit, self._context(solve, state, is_overdue)
-        found = _stopping.check(problem, state.x, unit, _relaxed(tolerances, solve, interruption), context, plan)
-
-        point, knowledge, gap = found.point, self.criteria.knowledge, None
+        """Surveys and judges `state`. A survey that a method has not planned leaves it, and the records, untouched."""
+        problem, plan, interruption = self.problem, self.method.plan(state), self._interruption(solve, state)
+        is_planned = plan is None or plan.is_due | (solve.records.idle > 0)
+        judge = functools.partial(self._judge, solve.records, interruption != RUNNING, plan is not None)
+        found = examine(problem, state.x, self._effort(solve, state, is_planned), solve.records, judge, self.eps)
+        point, knowledge, gap = found.survey.point, self.criteria.knowledge, None
         if knowledge is not None:
             gap = gap_bound(problem, point.x, point.value, point.grad.like(point.x), knowledge, state)
         if self.progress:
             _progress.report(state.step, point.objective, point.residual)
-        here = Vector.of(point.x)
-        peak, travel = _vector.reduce(maxima=(abs(here), abs(here - Vector.of(solve.start)) / point.scaling.unit))
-        records = _endings.observe(
-            solve.records, found, work, is_overdue, plan is not None, self.eps, tolerances.residual
-        )
-        status = _loops.computed_once(self._status(found, records, gap, peak, travel, interruption))
 
-        best = solve.answer.objective + _ROUNDINGS * self.eps * point.level**2
+        work = solve.work(state) if plan is None else state.step - solve.first_step
+        records = _diagnosis.observe(solve.records, found.survey, work, self.method, plan is not None, self.eps)
+        if plan is not None:
+            records = _tree.where(is_planned | solve.records.is_first, records, solve.records)
+        status = _loops.computed_once(self._status(found, records, gap, interruption))
+
+        is_no_worse = point.is_finite & (point.objective <= solve.answer.objective + noise_in(point.level**2, self.eps))
         is_final = (status == int(Status.SUCCESS)) | ((status == interruption) & (status != RUNNING))
-        is_kept = _loops.computed_once(
-            solve.records.is_first | is_final | (point.is_finite & (point.objective <= best))
-        )
-        answer = _tree.where(
-            is_kept, Answer(point.x, point.objective, point.residual, gap, point.scaling.unit), solve.answer
-        )
+        answer = Answer(point.x, point.objective, point.residual, gap, point.unit)
+        answer = _tree.where(solve.records.is_first | is_final | is_no_worse, answer, solve.answer)
         if plan is None:
             counts = {"num_fun_evals": state.num_fun_evals, "num_grad_evals": state.num_grad_evals}
             new = _tree.where(point.is_finite, state, solve.state._replace(**counts))
         else:
-            absorbed = self.method.absorb(problem, state, point, found.newton, tolerances.aim)
-            new = _tree.where((status == RUNNING) & (plan.is_due | (solve.records.idle > 0)), absorbed, state)
+            new = _tree.where((status == RUNNING) & is_planned, self.method.absorb(problem, state, found.survey), state)
+        values = solve.values + found.visits - (new.num_fun_evals - state.num_fun_evals)
+        gradients = solve.gradients + found.gradients - (new.num_grad_evals - state.num_grad_evals)
         return solve._replace(
-            state=new,
-            answer=answer,
-            status=status,
-            records=records,
-            peak_curvature=_vector.apply(jnp.fmax, solve.peak_curvature, point.scaling.curvature),
-            peak=jnp.maximum(solve.peak, peak),
-            values=solve.values + found.visits - (new.num_fun_evals - state.num_fun_evals),
-            gradients=solve.gradients + found.visits + found.products - (new.num_grad_evals - state.num_grad_evals),
+            state=new, answer=answer, status=status, records=records, values=values, gradients=gradients
         )
 
-    def _context(self, solve: Solve, state: State, is_overdue: Array) -> _stopping.Context:
-        useful = min(_SPARE_PRODUCTS + _PRODUCTS_PER_VARIABLE * _vector.size(solve.peak_curvature), _LARGEST_COUNT)
-        left = _work_limit(self.max_steps) - solve.work(state)
-        products = jnp.minimum(_SPARE_GRADIENTS + (state.num_grad_evals >> 1), left)
-        return _stopping.Context(
-            start=solve.start,
-            first_objective=solve.records.first_objective,
-            last_objective=solve.records.last_objective,
-            peak=solve.peak,
-            peak_curvature=solve.peak_curvature,
-            is_affine=is_affine(self.problem, state.x),
-            is_stalled=is_overdue,
-            max_products=jnp.where(solve.is_running & self.criteria.tests_residual, jnp.minimum(products, useful), 0),
+    def _effort(self, solve: Solve, state: State, is_planned: Array | bool) -> Effort:
+        """What the method plans, or else what the test needs. Where progress has stopped the survey is thorough."""
+        plan, zero = self.method.plan(state), _tree.scalar(0, state.x)
+        near = self.criteria.tolerances(self.eps, state.x).residual if self.criteria.tests_residual else zero - 1
+        effort = Effort(solve.answer.unit, near, most_products(state), zero, zero, 0 * state.step)
+        if plan is not None:
+            effort = _tree.where(is_planned, plan.effort, effort._replace(unit=plan.effort.unit))
+        left = jnp.where(solve.is_running, _work_limit(self.max_steps) - solve.work(state), 0)
+        return effort._replace(
+            near=jnp.where(solve.records.idle > (plan is not None), jnp.inf, effort.near),
+            most_products=jnp.minimum(effort.most_products, left),
+            products=jnp.minimum(effort.products, left),
         )
 
-    def _status(
-        self,
-        found: _stopping.Check,
-        records: _endings.Records,
-        gap: Any,
-        peak: Array,
-        travel: Array,
-        interruption: Array,
-    ) -> Array:
-        point, criteria, is_noise = found.point, self.criteria, _endings.is_noise(found.point, self.eps)
-        is_met = point.is_finite
-        if criteria.tests_residual:
-            tol = criteria.tolerances(self.eps, point.x).residual
-            may_settle = (records.overdue > 0) & is_noise & ((point.residual <= tol) | (criteria.tol is None))
-            # Along faint curvature, a Newton step from a noisy gradient says nothing of the way that is left.
-            may_settle &= found.is_rounding | ~records.is_faint
-            # Below the machine epsilon, a residual of zero is rounding and proves nothing.
-            is_met &= (found.is_converged | (found.is_at_floor & may_settle)) & (tol >= self.eps)
+    def _judge(self, records: Records, is_last: Array, has_newton: bool, survey: Survey, look: Look) -> Array:
+        point, tolerances = survey.point, self.criteria.tolerances(self.eps, survey.point.x)
+        travel = abs(Vector.of(point.x) - Vector.of(records.start)) / point.unit
+        # x may be large only because its origin is far, as a date is. The way so far and f then bound the true width.
+        way = jnp.minimum(_vector.reduce(maxima=[travel])[0], point.size)
+        width = jnp.minimum(point.size, way + point.level) + self.least_width
+        has_stopped = is_last | (records.idle > has_newton)
+        negligible = tolerances.step * (way if self.criteria.tol is None else width)
+        negligible += jnp.where(has_stopped, _SHARED_ULPS * self.eps * point.size, 0)
+        negligible += jnp.where(is_last | (has_stopped & (not has_newton)), tolerances.last_step * width, 0)
+        least = jnp.minimum(records.least_curvature, survey.curvature) / _tree.epsilon(point.grad)
+        noisy_residual = tolerances.residual + (jnp.inf if self.criteria.tol is None else 0)
+        noisy_residual = jnp.where(least >= jnp.where(has_stopped, 1 / 8, 16), noisy_residual, -1)
+        bounds = Bounds(tolerances.limit, negligible, tolerances.residual, noisy_residual, least >= 1 / 8)
+        return is_success(survey, look, travel, bounds, self.eps)
+
+    def _status(self, found: Finding, records: Records, gap: Any, interruption: Array) -> Array:
+        point, criteria = found.survey.point, self.criteria
+        is_met = found.is_success if criteria.tests_residual else point.is_finite
         if criteria.gap_tol is not None:
             is_met &= gap <= _tree.scalar(criteria.gap_tol, point.x)
-        must_end = (records.has_stalled | (interruption != RUNNING) | ~point.is_finite) & ~is_met
-        is_unbounded = found.has_no_minimum | _endings.runs_away(records, point, travel, peak, must_end, self.eps)
-        return _endings.first_of(
+        must_end = records.has_stalled | (interruption != RUNNING) | ~point.is_finite
+        is_unbounded = found.is_tail | _diagnosis.runs_away(records, point, must_end & ~is_met, self.eps)
+        is_at_floor = _diagnosis.is_at_floor(found.survey, found.look.error, self.eps)
+        return first_of(
             (~self._is_valid, Status.INVALID_INPUT),
             (is_unbounded & (not self.problem.prox.has_linear_oracle), Status.UNBOUNDED),
             (is_met, Status.SUCCESS),
-            (_endings.diverges(records, point, must_end) & (not self.method.searches), Status.DIVERGED),
+            (_diagnosis.diverges(records, point, must_end) & (not self.method.searches), Status.DIVERGED),
             (~point.is_finite, Status.NON_FINITE),
-            (records.has_stalled & is_noise & ~found.is_on_plateau, Status.PRECISION_FLOOR),
+            (
+                records.has_stalled & is_at_floor & ~found.look.is_one_sided & ~found.survey.is_saddle,
+                Status.PRECISION_FLOOR,
+            ),
             (records.has_stalled, Status.STALLED),
             (True, interruption),
         )
@@ -217,14 +208,8 @@ def imposed_ending(stop: Callable[..., Any] | None, state: Any, steps: Array, wo
     if jnp.ndim(stops) != 0:
         raise TypeError(f"`stop` must return one boolean, not an array of shape {jnp.shape(stops)}.")
     is_over = (steps >= max_steps) | (work >= _work_limit(max_steps))
-    return _endings.first_of((stops, Status.STOPPED), (is_over, Status.MAX_STEPS))
+    return first_of((stops, Status.STOPPED), (is_over, Status.MAX_STEPS))
 
 
 def _work_limit(max_steps: Array) -> Array:
     return _GRADIENTS_PER_STEP * jnp.minimum(max_steps, _LARGEST_COUNT // _GRADIENTS_PER_STEP) + _SPARE_GRADIENTS
-
-
-def _relaxed(tolerances: Tolerances, solve: Solve, interruption: Array) -> Tolerances:
-    """A start and a last point are held only to what success promises, so an earlier result is accepted as it is."""
-    is_relaxed = solve.records.is_first | (interruption != RUNNING)
-    return _tree.where(is_relaxed, tolerances._replace(aim=tolerances.residual, travel=tolerances.residual), tolerances)

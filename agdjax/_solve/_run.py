@@ -20,7 +20,7 @@ from agdjax._core._problem import Problem, add_values
 from agdjax._core._result import History, Result, Status, Verdict, deferring, warn_of_failure
 from agdjax._core._solver import Solver, State
 from agdjax._solve import _progress, _verdict
-from agdjax._solve._endings import BLOW_UP, first_of
+from agdjax._solve._diagnosis import BLOW_UP, first_of
 from agdjax._solve._request import Request, make_request
 from agdjax._solve._tolerances import precision
 from agdjax._theory._certificate import gap_bound
@@ -156,7 +156,7 @@ def _run(
         return new, History(
             value=new.value,
             step=state.step,
-            step_size=state.step_size,
+            step_size=(method.unwrap(state) if method.searches else state).step_size,
             num_grad_evals=state.num_grad_evals,
             residual=residual(state) if "residual" in columns else None,
             gap=gap(state) if "gap" in columns else None,

@@ -14,15 +14,14 @@ from agdjax._theory._certificate import Knowledge
 
 
 class Tolerances(NamedTuple):
-    residual: Any  # what success promises
-    aim: Any  # the residual that a solver goes on to, while it makes progress
-    travel: Any  # likewise, on the Newton step as a fraction of the way from the start
-    limit: Any  # on the Newton step as a fraction of each variable
-    resolution: Any  # the residual of the Newton system that can hide no such step: `limit` over the worst condition
+    limit: Any  # on the Newton step, as a fraction of each variable
+    residual: Any  # on `Point.residual`
+    step: Any  # on the Newton step, as a fraction of the problem's width
+    last_step: Any  # the same, for a solver that can go no further
 
 
-_DOUBLE = Tolerances(residual=1e-10, aim=1e-10, travel=1e-12, limit=1e-5, resolution=1e-12)
-_SINGLE = Tolerances(residual=3e-5, aim=2e-6, travel=2e-8, limit=1e-2, resolution=1e-10)
+_DOUBLE = Tolerances(limit=1e-5, residual=1e-10, step=1e-12, last_step=1e-7)
+_SINGLE = Tolerances(limit=1e-2, residual=3e-5, step=2e-9, last_step=1e-4)
 
 
 @pytree_dataclass
@@ -40,16 +39,15 @@ class Criteria:
     def tests_residual(self) -> bool:
         return self.tol is not None or self.gap_tol is None
 
+    def is_loose(self, eps: float) -> Any:
+        return jnp.asarray(self.tol is not None and self.tol > _defaults(eps).residual)
+
     def tolerances(self, eps: float, x: PyTree) -> Tolerances:
         chosen = _defaults(eps)
-        if self.tol is None:
-            # Beside a coarse leaf, which limits the promise, the solver still does what it can for a fine one.
-            finest = min(_tree.epsilon(leaf) for leaf in jax.tree.leaves(x) if leaf.size)
-            chosen = chosen._replace(aim=_defaults(finest).aim)
-        else:
+        if self.tol is not None:
+            # Below the machine epsilon, a residual of zero is rounding and proves nothing.
             tol = _tree.scalar(self.tol, x)
-            limit = jnp.maximum(tol, chosen.limit)
-            chosen = Tolerances(tol, tol, tol, limit, chosen.resolution / chosen.limit * limit)
+            chosen = Tolerances(jnp.maximum(tol, chosen.limit), jnp.where(tol < eps, -1, tol), tol, tol)
         return Tolerances(*(_tree.scalar(number, x) for number in chosen))
 
 
@@ -61,4 +59,4 @@ def precision(problem: Problem, x: PyTree) -> float:
 def _defaults(eps: float) -> Tolerances:
     if eps <= np.finfo(np.float32).eps:
         return _DOUBLE if eps <= np.finfo(np.float64).eps else _SINGLE
-    return Tolerances(residual=4 * eps, aim=eps, travel=eps, limit=16 * eps, resolution=eps / 2)
+    return Tolerances(limit=16 * eps, residual=4 * eps, step=_SINGLE.step, last_step=4 * eps)

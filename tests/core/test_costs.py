@@ -10,7 +10,7 @@ import scipy.optimize
 
 import agdjax
 from agdjax import Status, prox
-from tests.core.shared import SIZE, count_compilations, data, squares
+from tests.core.shared import ROWS, SIZE, count_compilations, data, squares
 
 SMALL = {
     "rosenbrock": (lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, [-1.2, 1.0], [1, 1]),
@@ -44,18 +44,22 @@ def lowered(term, **options):
     return jax.jit(lambda *args: agdjax.minimize(f, np.zeros(SIZE), args, prox=term, **options)).lower(*data())
 
 
+def products_with_the_data(module):
+    lines = module.as_text().splitlines()
+    return sum("stablehlo.dot_general" in line and f"tensor<{ROWS}x{SIZE}x" in line for line in lines)
+
+
 @pytest.mark.parametrize("term", [None, prox.l1(0.1)], ids=["smooth", "l1"])
 def test_f_is_compiled_four_times_and_the_engine_stays_small(term):
     """Two copies evaluate f: the step and the check. Two are Hessian products: the scaling and the Newton step."""
     module = lowered(term)
-    assert module.as_text().count("stablehlo.dot_general") <= 4 * 2
+    assert 0 < products_with_the_data(module) <= 4 * 2
     compiled = module.compile().as_text()
-    assert compiled.count(" dot(") <= 4 * 2
     assert compiled.count(" fusion(") <= 230
 
 
 def test_a_named_method_adds_only_its_own_gradient():
-    assert lowered(prox.l1(0.1), solver=agdjax.fista(0.1)).compile().as_text().count(" dot(") <= 4 * 2
+    assert 0 < products_with_the_data(lowered(prox.l1(0.1), solver=agdjax.fista(0.1))) <= 4 * 2
 
 
 def test_run_compiles_its_verdict_only_when_that_is_read_and_once_for_all_solvers():

@@ -1,5 +1,6 @@
 """A round of the inner solver, on the augmented Lagrangian."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,7 +8,6 @@ from jax import Array
 from jax.tree_util import Partial
 
 from agdjax._base._pytree import pytree_dataclass
-from agdjax._base._tree import PyTree
 from agdjax._core._problem import Problem
 from agdjax._core._solver import Method, State, count
 from agdjax._solve._request import Request, make_loop
@@ -41,16 +41,20 @@ class _Round(Method):
     def plan(self, state: State) -> Any:
         # The first check replaces the value and the gradient of the last problem. The last needs no Newton step.
         plan, allowed = self.method.plan(state), (self.end - self.start) // _NEWTON_SHARE
-        products = jnp.where(self.is_over(state), 0, jnp.minimum(plan.products, allowed))
-        return plan._replace(is_due=plan.is_due | (state.num_grad_evals == self.start), products=products)
+        allowed, effort = jnp.where(self.is_over(state), 0, allowed), plan.effort
+        effort = effort._replace(
+            products=jnp.minimum(effort.products, allowed), most_products=jnp.minimum(effort.most_products, allowed)
+        )
+        return plan._replace(is_due=plan.is_due | (state.num_grad_evals == self.start), effort=effort)
 
 
 def run_round(
-    problem: Problem, method: Method, state: State, *, origin: PyTree, tol: Array, budget: Array, max_steps: Array
+    problem: Problem, method: Method, state: State, *, width: Array, tol: Array, budget: Array, max_steps: Array
 ) -> tuple[State, Array]:
-    """The state after about `budget` gradients, and its status. The stopping test measures travel from `origin`."""
+    """The state after about `budget` gradients, and its status. `width` is a scaled distance for its test."""
     method = _Round(method, state.num_grad_evals, state.num_grad_evals + budget)
     request = Request(method, state.x, None, Criteria(tol, None, None))
     loop = make_loop(problem, request, max_steps, Partial(_Round.is_over, method))
-    ended = loop.proceed(loop.begin(state._replace(x=origin))._replace(state=state))
+    loop = dataclasses.replace(loop, least_width=width)
+    ended = loop.proceed(loop.begin(state))
     return count(ended.state._replace(x=ended.answer.x), ended.values, ended.gradients), ended.status

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,11 +15,11 @@ from agdjax._core._problem import Problem
 from agdjax._core._result import Status
 from agdjax._core._solver import Method, State, count
 from agdjax._solve import _progress
-from agdjax._solve._endings import RUNNING, first_of
+from agdjax._solve._diagnosis import RUNNING, first_of
 from agdjax._solve._loop import imposed_ending
 from agdjax._solve._sums._inner import run_round
 from agdjax._solve._sums._lagrangian import Rows, augmented
-from agdjax._solve._sums._metric import Metric, power
+from agdjax._solve._sums._metric import Metric
 from agdjax._solve._sums._optimality import ASSESSMENT_COST, Assessment, assess
 from agdjax._solve._sums._penalty import adapt
 
@@ -128,8 +129,8 @@ class Rounds:
             augmented(self.problem, self.rows, Vector(state.multipliers), state.softness * metric.rows),
             self.method,
             state.inner,
-            # A variable near zero is measured against its travel, so that begins a typical distance away.
-            origin=(Vector.of(state.x) + outer.measures.typical * power(metric.columns, -0.5)).like(state.x),
+            # A round travels too little to show how wide the problem is.
+            width=outer.measures.typical * jax.lax.rsqrt(metric.softness),
             tol=jnp.where(confirms, jnp.minimum(_INNER_SLACK * self.tol, jnp.sqrt(self.tol)), self.eps),
             budget=jnp.where(confirms, _CONFIRMING_GRADIENTS + self._work(state.inner), state.budget.astype(jnp.int32)),
             # Under `vmap` a finished instance goes through here too, and must not hold up the others.

@@ -10,10 +10,10 @@ from agdjax._base._tree import PyTree
 
 
 class Schedule(NamedTuple):
-    """When the next check is due, and how far its Newton step may go."""
+    """When the next survey is due, and how far its Newton step may go."""
 
     wait: Array  # updates until then
-    interval: Array  # what `wait` was last set to; zero before the first check
+    interval: Array  # what `wait` was last set to; zero before the first survey
     aim: Array  # the relative residual that brings it forward
     decrease: Array  # of f + h since the last one
     has_settled: Array
@@ -28,7 +28,11 @@ class LineSearch(NamedTuple):
     predicted: Array  # the fall in f + h; zero unless `state.query` is a Newton point
     penalty: Array  # a bound on the rise of h over the whole way
     length: Array
-    cost: Array  # in gradients
+    cost: Array  # in gradients; zero for a way down from a saddle, which has no momentum to outdo
+
+    @property
+    def leaves_saddle(self) -> Array:
+        return (self.cost == 0) & (self.length > 0)
 
     @property
     def is_newton(self) -> Array:
@@ -46,5 +50,5 @@ class Memory(NamedTuple):
     history: Any  # that of the kind of step
 
     def restarted(self) -> "Memory":
-        """A memory of the same shapes that knows nothing, and so asks for a check first."""
+        """A memory of the same shapes that knows nothing, and so asks for a survey first."""
         return jax.tree.map(jnp.zeros_like, self)._replace(unit=jax.tree.map(jnp.ones_like, self.unit))

@@ -1,7 +1,7 @@
-"""The default solver: cheap steps in each variable's own unit, and a Newton step at every check of the curvature."""
+"""The default solver: cheap steps in each variable's own unit, and a Newton step at every survey of the curvature."""
 
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,20 +16,32 @@ from agdjax._core import _formats
 from agdjax._core._problem import Problem
 from agdjax._core._solver import Method, Solver, State, count, fresh_state, solver_for
 from agdjax._curvature import _sensitivity
-from agdjax._curvature._model import Point, model_at
-from agdjax._curvature._newton import NewtonStep, Plan, newton_step
-from agdjax._curvature._scaling import first_unit
+from agdjax._curvature._survey import Effort, Survey, is_dense, most_products, survey_at
+from agdjax._curvature._units import first_unit
+from agdjax.methods import _search
 from agdjax.methods.auto import _momentum, _quasi_newton
 from agdjax.methods.auto._memory import LineSearch, Memory, Schedule
 from agdjax.methods.auto._trial import FIRST_FORCING
 from agdjax.prox._term import Term, Zero
 
-# Updates between checks whose Newton steps do not pay. An easy problem is solved within the first wait.
+# Updates between surveys whose Newton steps do not pay. An easy problem is solved within the first wait.
 _FIRST_WAIT, _LONGEST_WAIT = 50, 1000
 # A Newton step may take this many products, and half as many as all gradients so far.
 _FIRST_PRODUCTS = 50
 # Among more bounds than this some change at every step, which spoils the pairs of L-BFGS and wastes their cost.
 _MOST_BOUNDS = 2**14
+# The relative residual at which the steps have done their work: ten digits, or all but a few roundings.
+_AIM, _AIM_IN_ROUNDINGS = 1e-10, 16
+# A way down from a saddle that gained nothing is tried again, shorter by this factor.
+_ESCAPE_CUT = 0.03
+
+
+class Plan(NamedTuple):
+    """What the method asks of the next survey."""
+
+    effort: Effort
+    is_due: Array
+    has_settled: Array  # further steps are of no use until then
 
 
 @pytree_dataclass
@@ -57,21 +69,18 @@ class Auto(Method):
         )
 
     def update(self, problem: Problem, state: State) -> State:
-        def check(state: State) -> State:
+        def with_survey(state: State) -> State:
             fixed, x, plan = jax.lax.stop_gradient((problem, state.x, self.plan(state)))
-            model = model_at(fixed, x, plan.unit)
-            point, newton = jax.lax.stop_gradient((model.point, newton_step(model, plan.limits(model.point))))
-            new = jax.lax.stop_gradient(self.absorb(fixed, state, point, newton, _tree.scalar(_tree.epsilon(x), x)))
-            # The check has no derivative. The gradient and the Newton point get theirs here.
+            survey = jax.lax.stop_gradient(survey_at(fixed, x, plan.effort, x))
+            new = jax.lax.stop_gradient(self.absorb(fixed, state, survey))
+            # The survey has no derivative. The gradient and the Newton point get theirs here.
             grad = Vector.of(problem.value_and_grad(state.x)[1]).tree
-            query = _sensitivity.newton_point(
-                _sensitivity.system_at(problem, x, point.scaling.unit), state.x, new.query
-            )
+            query = _sensitivity.newton_point(_sensitivity.system_at(problem, x, survey.point.unit), state.x, new.query)
             memory = new.memory._replace(grad=grad, history=state.memory.history)
             return count(new._replace(x=state.x, query=query, memory=memory), 1, 1)
 
         state = _loops.as_carry(self.resume(problem, state), lambda: problem.value_and_grad(state.x))
-        return self.step(problem, _loops.update_where(self.plan(state).is_due, check, state))
+        return self.step(problem, _loops.update_where(self.plan(state).is_due, with_survey, state))
 
     def step(self, problem: Problem, state: State) -> State:
         return _kind_of_step(problem.prox, state.x).step(problem, count(state, 1, 1))
@@ -80,38 +89,68 @@ class Auto(Method):
         is_old = isinstance(state.memory, _formats.AutoMemory)
         return _formats.upgraded(self.init(problem, state.x), state) if is_old else state
 
+    def wrap(self, own: State) -> State:
+        return own._replace(step_size=_search.bounded(own.step_size / _step_unit(own)))
+
+    def unwrap(self, state: State) -> State:
+        return state._replace(step_size=state.step_size * _step_unit(state))
+
     def plan(self, state: State) -> Plan:
-        schedule = state.memory.schedule
-        is_due, takes_newton = (schedule.wait <= 0) | schedule.has_settled, (schedule.interval > 0) & self.uses_newton
-        products = jnp.where(takes_newton, _FIRST_PRODUCTS + (state.num_grad_evals >> 1), 0)
-        # The steps since the last check have gone at least this far.
+        schedule, aim = state.memory.schedule, _aim(state.x)
+        is_first, is_due = schedule.interval == 0, (schedule.wait <= 0) | schedule.has_settled
+        # A matrix is paid for whether or not a step uses it.
+        takes_newton = (~is_first | is_dense(state.x)) & self.uses_newton
+        # The steps since the last survey have gone at least this far.
         radius = jnp.maximum(schedule.radius, jnp.sqrt(jnp.maximum(schedule.decrease, 0)))
-        return Plan(Vector(state.memory.unit), is_due, schedule.has_settled, schedule.forcing, radius, products)
+        effort = Effort(
+            unit=Vector(state.memory.unit),
+            near=_tree.scalar(jnp.where(schedule.has_settled, jnp.inf, _AIM_IN_ROUNDINGS * aim), radius),
+            most_products=most_products(state),
+            forcing=jnp.where(is_first, FIRST_FORCING, schedule.forcing),
+            radius=jnp.where(is_first, jnp.inf, radius),
+            products=jnp.where(takes_newton, _FIRST_PRODUCTS + (state.num_grad_evals >> 1), 0),
+        )
+        return Plan(effort, is_due, schedule.has_settled)
 
-    def absorb(self, problem: Problem, state: State, point: Point, newton: NewtonStep, aim: Array) -> State:
+    def absorb(self, problem: Problem, state: State, survey: Survey) -> State:
         memory, old, kind = state.memory, state.memory.schedule, _kind_of_step(problem.prox, state.x)
-        cost, is_first = 1 + point.scaling.products + newton.products, old.interval == 0
-        if self.uses_newton:
-            target, penalty = kind.newton_target(problem.prox, point, newton.move)
-            # Where f is concave the model is a poor guide, and is followed only if the steps can go no further.
-            predicted = jnp.where(newton.is_concave & ~old.has_settled, 0, newton.decrease)
-            line = LineSearch(
-                _tree.scalar(predicted > 0, aim), predicted, penalty, newton.length, _tree.scalar(cost, aim)
-            )
-            state, memory = state._replace(query=target.like(state.x)), memory._replace(line=line)
+        point, cost, is_first, zero = survey.point, survey.gradients, old.interval == 0, _tree.scalar(0, state.x)
+        is_retry = (
+            survey.is_saddle & memory.line.leaves_saddle & (old.decrease <= _tree.epsilon(zero) * memory.line.length**2)
+        )
+        share = jnp.where(is_retry, _tree.ratio(_ESCAPE_CUT * memory.line.length, survey.length), 1)
+        target, penalty = kind.newton_target(problem.prox, point, share * survey.newton.move)
+        # Where f is concave the model is a poor guide, and is followed only if the steps can go no further.
+        is_followed = survey.is_saddle | (~survey.newton.is_concave & self.uses_newton)
+        predicted = jnp.where(is_followed, share * share * survey.newton.decrease, 0)
+        line_cost = jnp.where(survey.is_saddle, 0, _tree.scalar(cost, zero))
+        line = LineSearch(_tree.scalar(predicted > 0, zero), predicted, penalty, share * survey.length, line_cost)
 
-        # Checks whose Newton steps do not pay take at most a third of the work, and ever less.
-        interval = jnp.clip(jnp.maximum(old.interval + (old.interval >> 1), 2 * cost), _FIRST_WAIT, _LONGEST_WAIT)
+        # Surveys whose Newton steps do not pay take at most a third of the work, and ever less while none is early.
+        longer = jnp.where(old.wait > 0, 0, old.interval + (old.interval >> 1))
+        interval = jnp.clip(jnp.maximum(longer, 2 * cost), _FIRST_WAIT, _LONGEST_WAIT)
         forcing, radius = _tree.where(is_first, (FIRST_FORCING, kind.FIRST_RADIUS), (old.forcing, old.radius))
-        schedule = Schedule(interval, interval, aim, jnp.zeros_like(aim), jnp.asarray(False), forcing, radius)
+        schedule = Schedule(interval, interval, zero + _aim(state.x), zero, jnp.asarray(False), forcing, radius)
         memory = memory._replace(
-            value=point.value, grad=point.grad.tree, unit=point.scaling.unit.tree, schedule=schedule
+            value=point.value, grad=point.grad.tree, unit=point.unit.tree, line=line, schedule=schedule
         )
         step_size = kind.step_size_after_check(state.step_size)
         if self.initial_step_size is not None:
-            given = _tree.scalar(self.initial_step_size, aim) / _tree.max_abs(memory.unit) ** 2
+            given = _tree.scalar(self.initial_step_size, zero) / _tree.max_abs(memory.unit) ** 2
             step_size = jnp.where(is_first, given, step_size)
-        return count(state._replace(step_size=step_size, memory=memory), fun=1, grad=cost)
+        return count(state._replace(query=target.like(state.x), step_size=step_size, memory=memory), fun=1, grad=cost)
+
+
+def _aim(x: PyTree) -> float:
+    return max(_AIM, _AIM_IN_ROUNDINGS * float(jnp.finfo(_tree.scalar_dtype(x)).eps))
+
+
+def _step_unit(state: State) -> Array:
+    """What turns a scaled step size into that of the stiffest variable. It is a power of two, so nothing is rounded."""
+    if isinstance(state.memory, _formats.AutoMemory):
+        return jnp.ones_like(state.step_size)
+    inverse = _tree.max_abs(jax.tree.map(lambda unit: 1 / jnp.square(unit), jax.lax.stop_gradient(state.memory.unit)))
+    return jnp.frexp(inverse)[0] / inverse
 
 
 def _kind_of_step(term: Term, x: PyTree) -> ModuleType:

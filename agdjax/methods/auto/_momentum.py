@@ -16,7 +16,8 @@ from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._solver import State
-from agdjax._curvature._model import Point, prox_step
+from agdjax._curvature._face import prox_step
+from agdjax._curvature._survey import Point
 from agdjax.methods import _search
 from agdjax.methods.auto import _trial
 from agdjax.prox._term import Term
@@ -54,7 +55,7 @@ def step_size_after_check(step_size: Array) -> Array:
 
 def newton_target(term: Term, point: Point, move: Vector) -> tuple[Vector, Array]:
     """Where a Newton step leads once the prox has brought it back, and a bound on the rise of h on the way."""
-    x, unit, eps = Vector.of(point.x), point.scaling.unit, _tree.epsilon(point.x)
+    x, unit, eps = Vector.of(point.x), point.unit, _tree.epsilon(point.x)
     subgradient = point.mapping - unit * point.grad
     # prox_c(u + c·ξ) = u for every c and subgradient ξ at u. With c·ξ as long as the move, a coordinate that the move
     # would carry across a kink of h stops on it, while the step along the face changes only to second order.
@@ -63,7 +64,7 @@ def newton_target(term: Term, point: Point, move: Vector) -> tuple[Vector, Array
     stretch = jnp.maximum(_STRETCH * jnp.sqrt(_tree.ratio(length, pull)), 1)
     aimed = x + unit * move
     target = prox_step(term, aimed, -subgradient / unit, stretch * unit * unit)
-    (bound,) = _vector.reduce(sums=[(subgradient + (aimed - target) / unit / stretch).inner((target - x) / unit)])
+    (bound,) = _vector.reduce(sums=[(subgradient + (aimed - target) / unit / stretch / 2).inner((target - x) / unit)])
     # The subgradient's bound is loose across a kink, and the difference of values is noise for a short step.
     rise = term._penalty(target.tree) - (point.objective - point.value)
     return target, jnp.where(jnp.abs(rise - bound) > _trial.ROUNDINGS * eps * point.level**2, rise, bound)

@@ -11,7 +11,8 @@ from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._solver import State
-from agdjax._curvature._model import Point, prox_step, visible_step
+from agdjax._curvature._face import prox_step, visible_step
+from agdjax._curvature._survey import Point
 from agdjax.methods.auto import _trial
 from agdjax.prox._term import Term, Zero
 
@@ -43,7 +44,8 @@ def step_size_after_check(step_size: Array) -> Array:
 
 def newton_target(term: Term, point: Point, move: Vector) -> tuple[Vector, Array]:
     """Where a Newton step leads, and the rise of h on the way. Each trial is projected, so there is none."""
-    return Vector.of(point.x) + point.scaling.unit * move, jnp.zeros_like(point.value)
+    # A few roundings further, so that a step to a bound does not end just short of it.
+    return Vector.of(point.x) + (1 + 4 * _tree.epsilon(move)) * point.unit * move, jnp.zeros_like(point.value)
 
 
 def step(problem: Problem, state: State) -> State:

@@ -27,7 +27,7 @@ _AGREEMENT = 0.1
 _RADIUS_GROWTH = 3
 _WAIT_AFTER_GOOD_NEWTON = 3  # updates, in which the face can change
 _GAIN_WEIGHT = 0.2  # of the last update in `mean_gain`
-# The residual that brings a check forward lies below the aim by these factors, of the point's scale and of the way
+# The residual that brings a survey forward lies below the aim by these factors, of the point's scale and of the way
 # just travelled. Then the stopping test needs few products, and seldom a second try.
 _MARGIN_OF_SCALE, _MARGIN_OF_TRAVEL = 1e-1, 1e-3
 
@@ -85,7 +85,7 @@ def accepts(state: State, trial: Trial, is_good: Array) -> Array:
 def conclude(
     state: State, trial: Trial, is_accepted: Array, wants_check: Array | bool = False, may_be_tail: Array | bool = False
 ) -> State:
-    """Moves to the trial point or backtracks, and brings the next check forward if that is worth while."""
+    """Moves to the trial point or backtracks, and brings the next survey forward if that is worth while."""
     memory, line, schedule = state.memory, state.memory.line, state.memory.schedule
     parabola = _tree.ratio(trial.slope, 2 * (trial.slope + trial.gain))
     cut = jnp.where(jnp.isfinite(trial.gain), jnp.clip(parabola, _SHORTEST_CUT, _LONGEST_CUT), _OVERFLOW_CUT)

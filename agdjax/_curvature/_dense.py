@@ -1,0 +1,90 @@
+"""The curvature of few variables, as a matrix. It needs no probes, and it sees a saddle."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from agdjax._base import _flat, _loops, _tree, _vector
+from agdjax._base._vector import Vector
+from agdjax._curvature._face import Face, face_at
+from agdjax._curvature._interface import Curvature
+from agdjax._curvature._noise import faint, noise_in
+from agdjax._curvature._units import Map, Units, block_sizes, in_range, relative_slope
+from agdjax.prox._term import Term
+
+# Iterations in search of negative curvature among the directions that a term allows.
+_SEARCH_STEPS = 32
+
+
+def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Curvature:
+    units, matrix = _equilibrate(term, _flat.matrix_of(hessian, x), x, grad, unit)
+    unit, identity = units.unit, jnp.eye(len(matrix), dtype=matrix.dtype)
+    # The sign of an eigenvalue below this is in doubt. Coarse products show their error in the asymmetry.
+    blur = jnp.maximum(faint(_tree.epsilon(x)), jnp.abs(matrix - matrix.T).sum(1).max())
+    matrix = system = (matrix + matrix.T) / 2
+    face = face_at(term, x, grad, unit)
+    if face.jacobian is not None:
+        along = _flat.on_rows(face.jacobian, x)
+        system = along(identity + along(matrix - identity).T)
+    factor = jnp.linalg.cholesky(system + blur * identity)
+    is_positive = jnp.isfinite(factor).all()
+    factor = jnp.where(is_positive, factor, identity)
+
+    def precondition(u: Vector) -> Vector:
+        return _flat.unflatten(cho_solve((factor, True), _flat.flatten(u)), x)
+
+    def flat_part(u: Vector) -> Vector:
+        part = blur * precondition(blur * precondition(u))
+        return face.jacobian(part) if face.jacobian else part
+
+    def search(_: Array) -> Array:
+        curvatures, directions = jnp.linalg.eigh(system)
+        if face.response is None:
+            return jnp.where(curvatures[None] < -blur, directions, 0).sum(1)
+        return _search_cone(face, matrix, jnp.concatenate([directions.T, -directions.T]), blur)
+
+    def is_concave_somewhere(_: Array) -> Array:
+        return ~jnp.isfinite(jnp.linalg.cholesky(matrix + blur * identity)).all()
+
+    def saddle(is_wanted: Array) -> Vector:
+        # A convex term makes no saddle of a convex f.
+        may_be = (
+            ~is_positive if face.jacobian is None else _loops.update_where(is_wanted, is_concave_somewhere, is_wanted)
+        )
+        return _flat.unflatten(_loops.update_where(is_wanted & may_be, search, jnp.zeros_like(matrix[0])), x)
+
+    return Curvature(units, face, lambda u: unit * hessian(unit * u), precondition, flat_part, saddle)
+
+
+def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) -> tuple[Units, Array]:
+    """The units, and the Hessian in them. Its diagonal removes the variables' own units; its rows then bound its norm."""
+    slope = relative_slope(x, grad)
+
+    def scaled(unit: Vector) -> Array:
+        factors = _flat.spread(unit, x)
+        return factors[:, None] * raw * factors
+
+    for size_of in jnp.diagonal, lambda entries: entries.sum(1):
+        sizes = block_sizes(term, _flat.gather(size_of(jnp.abs(scaled(unit))), x), slope * unit * unit)
+        unit = in_range(unit * _vector.apply(jax.lax.rsqrt, _vector.where((sizes > 0) & (sizes < jnp.inf), sizes, 1)))
+    matrix = scaled(unit)
+    return Units(unit, _flat.gather(jnp.abs(matrix).sum(1), x), jnp.asarray(len(raw), jnp.int32)), matrix
+
+
+def _search_cone(face: Face, matrix: Array, starts: Array, blur: Array) -> Array:
+    """At a tie with a kink only one side is open. So prox-gradient steps on the model, which grow along a way down."""
+    eps, extent, response = _tree.epsilon(matrix), face.size + face.steepness, face.response
+    assert response is not None
+    nudge = faint(eps) * jnp.where(extent > 0, extent, 1)
+    respond = _flat.on_rows(lambda u: response(nudge * u) / nudge, face.mapping)
+
+    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, directions, _ = carry
+        images = respond(directions - jnp.matmul(directions, matrix, precision="highest"))
+        growth = jnp.linalg.norm(images, axis=1)
+        return count + 1, _tree.ratio(images, growth[:, None]), growth
+
+    start = jnp.zeros((), jnp.int32), starts, starts[:, 0]
+    _, directions, growth = _loops.while_loop(lambda carry: carry[0] < _SEARCH_STEPS, iterate, start)
+    return jnp.where(growth.max() > 1 + blur + noise_in(extent, eps) / nudge, directions[growth.argmax()], 0)

@@ -1,0 +1,94 @@
+"""The term near a point: the prox-gradient step, and the face of h that it lands on. All lengths are scaled."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from agdjax._base import _tree, _vector
+from agdjax._base._vector import Vector
+from agdjax._curvature._noise import faint, noise_in
+from agdjax._curvature._products import NO_DERIVATIVE, by_differences
+from agdjax._curvature._units import Map
+from agdjax.prox._term import Term, Zero
+
+
+class Face(NamedTuple):
+    mapping: Vector  # x − prox(x − unit²·∇f(x)), with the digits that lie below the rounding of x
+    pull: Vector  # the size of a penalty's slope along the face, which cancels the gradient at a solution
+    tilt: Vector  # an error in the gradient's last digit, where a term balances it
+    slope: Array  # the largest entry of `mapping`
+    size: Array  # of x
+    steepness: Array  # of the gradient
+    jacobian: Map | None  # of the prox, if there is a term; it projects on a flat face
+    response: Map | None  # how far the prox moves when its argument does, kinks and all
+    is_diagonal: bool
+
+
+def prox_step(term: Term, x: Vector, grad: Vector, steps: Vector) -> Vector:
+    """prox(x − steps·grad), with a step for each block of coordinates."""
+    return Vector(term._prox_by_block((x - steps * grad).tree, steps.tree))
+
+
+def visible_step(x: Vector, grad: Vector, steps: Vector) -> Vector:
+    """x − steps·grad and one rounding further, so that on a bound even a tiny step shows which way it points."""
+    return x - steps * grad - _tree.epsilon(x) * abs(x) * _vector.apply(jnp.sign, grad)
+
+
+def face_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Face:
+    steps, eps, zeros = unit * unit, _tree.epsilon(x), _vector.apply(jnp.zeros_like, abs(x))
+
+    def prox(v: Vector, stretch: Array | int = 1) -> Vector:
+        return Vector(term._prox_by_block(v.tree, (steps * stretch).tree))
+
+    def measure(mapping: Vector) -> list[Array]:
+        return _vector.reduce(maxima=(abs(mapping), abs(x) / unit, abs(grad) * unit))
+
+    if isinstance(term, Zero):
+        return Face(unit * grad, zeros, zeros, *measure(unit * grad), None, None, True)
+
+    shifted = x - steps * grad
+    landing, linear = (prox(shifted), None) if term.is_separable else _linearize(prox, shifted)
+    mapping = (x - landing) / unit
+    slope, size, steepness = measure(mapping)
+    # A variable that is held by no more than the residual counts as free, or a wrong face could hide a long way down.
+    doubt = 2 * jnp.minimum(slope, faint(eps) * size)
+    if term.is_separable:
+        near, margin = visible_step(x, grad, steps), unit * doubt + 2 * eps * steps * abs(grad)
+        is_free_above = abs(prox(near + margin) - landing) >= abs(landing - prox(near - margin))
+        shifted = near + _vector.where(is_free_above, margin, -margin)
+        linear = _linearize(prox, shifted)[1]
+
+    if linear is None:
+        jacobian = by_differences(prox, shifted, prox(shifted))
+        pull = jacobian(mapping - unit * grad)
+    else:
+        # The unit is constant on each block that the prox couples, so the Jacobian is the same scaled or not.
+        def jacobian(u: Vector) -> Vector:
+            return linear(u, 0 * size)
+
+        # On the face the step is its own derivative in its length, which is free of the rounding of x. A prox of the
+        # user's may have a careless derivative, so it may correct the last digits only.
+        pull = zeros if term.is_constraint else linear(_tree.zeros_like(x), -_tree.scalar(1, x)) / unit
+        exact = mapping - jacobian(mapping) + (jacobian(unit * grad) + pull)
+        mapping = _vector.where(abs(exact - mapping) <= doubt + noise_in(size + steepness, eps), exact, mapping)
+
+    def response(u: Vector) -> Vector:
+        return (prox(x - steps * grad + unit * u) - landing) / unit
+
+    tilt = eps / 4 * _vector.random_signs(x) * unit * abs(grad)
+    return Face(mapping, abs(pull), tilt, slope, size, steepness, jacobian, response, term.is_separable)
+
+
+def _linearize(prox: Callable[..., Vector], v: Vector) -> tuple[Vector, Callable[..., Vector] | None]:
+    """The prox at v and, if JAX has it, its derivative in v and in a factor on the step."""
+    one = _tree.scalar(1, v)
+    try:
+        landing, linear = jax.linearize(prox, v, one)
+        # The forward mode of a `custom_vjp` fails only when it is compiled, or batched.
+        jax.eval_shape(jax.vmap(linear), *jax.tree.map(lambda leaf: leaf[None], (v, one)))
+        return landing, linear
+    except NO_DERIVATIVE:
+        return prox(v), None

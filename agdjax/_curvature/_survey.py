@@ -1,0 +1,191 @@
+"""All that is computed at one point: the curvature, the residual and the Newton step. All lengths are scaled.
+
+`auto` steers by a survey and the success test judges one. Neither has a say in it beyond the `Effort`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from agdjax._base import _flat, _tree, _vector
+from agdjax._base._tree import PyTree
+from agdjax._base._vector import Vector
+from agdjax._core._problem import Problem
+from agdjax._core._solver import State
+from agdjax._curvature._dense import dense
+from agdjax._curvature._face import Face
+from agdjax._curvature._interface import Curvature
+from agdjax._curvature._matrix_free import matrix_free
+from agdjax._curvature._newton import Limits, NewtonStep, newton_step
+from agdjax._curvature._noise import faint, no_curvature, noise_in
+from agdjax._curvature._products import expansion_at
+from agdjax.prox._term import Term, Zero
+
+# Up to here a Hessian costs no more products than conjugate gradients often do, and a batch of them fits in memory.
+MOST_DENSE = 160
+# A variable near zero is measured against this fraction of the largest, whose rounding it shares.
+_SHARE = 0.1
+# A pull swamps a variable at ε to minus this power times the others': 11 in float32, and 220 in float64.
+_SWAMPING = 0.15
+# A thorough Newton step cuts the residual at least and at most by these factors: less shows nothing, and more is
+# rounding. Between them it goes on until no curvature that counts could hide an error above ε to this power.
+_LEAST_REDUCTION, _MOST_REDUCTION, _HIDDEN_ERROR = 0.1, 1e-9, 0.3
+# It may take these products, and half as many as all gradients so far; but so many for each variable are in vain.
+_FIRST_PRODUCTS, _PRODUCTS_PER_VARIABLE = 900, 50
+
+
+class Effort(NamedTuple):
+    """How hard a survey works. It is thorough at a residual up to `near`, and otherwise truncates the Newton step."""
+
+    unit: Vector  # to improve on
+    near: Array
+    most_products: Array  # of a thorough step
+    forcing: Array  # the fraction of the residual that a truncated step may leave
+    radius: Array
+    products: Array
+
+
+class Point(NamedTuple):
+    x: PyTree
+    value: Array  # f
+    objective: Array  # f + h
+    grad: Vector  # not scaled
+    unit: Vector
+    rows: Vector  # this is as in `Units`, and the next five as in `Face`
+    mapping: Vector
+    pull: Vector
+    slope: Array
+    size: Array
+    steepness: Array
+    scale: Vector  # of each variable: its magnitude, and a share of the others'
+    residual: Array  # the largest entry of mapping/scale
+
+    @property
+    def level(self) -> Array:
+        """The distance over which f + h changes by the size of its parts."""
+        return jnp.sqrt(jnp.abs(self.value) + jnp.abs(self.objective - self.value))
+
+    @property
+    def curvature(self) -> Vector:
+        """`rows` in the variables' original units."""
+        return self.rows / self.unit / self.unit
+
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.objective) & jnp.isfinite(self.slope) & ~jnp.isnan(self.steepness)
+
+
+class Survey(NamedTuple):
+    point: Point
+    newton: NewtonStep  # at a saddle, a move along negative curvature. Only a thorough step `is_solved`
+    length: Array  # of the move
+    is_thorough: Array
+    gradients: Array  # that it took
+    flat_way: Vector  # the part of the way to here that has only faint curvature, as far as that can be seen
+
+    @property
+    def curvature(self) -> Array:
+        """Along the move."""
+        return _tree.ratio(2 * self.newton.decrease, self.length * self.length, 1.0)
+
+    @property
+    def is_saddle(self) -> Array:
+        return self.is_thorough & self.newton.is_concave
+
+
+def blank_survey(x: PyTree, unit: Vector) -> Survey:
+    """Something of the type of a survey, for a loop to start from."""
+    vector, zero, none, no = Vector.of(x), _tree.scalar(0, x), jnp.zeros((), jnp.int32), jnp.asarray(False)
+    sizes = abs(vector)
+    point = Point(x, zero, zero, vector, unit, sizes, vector, sizes, zero, zero, zero, sizes, zero)
+    return Survey(point, NewtonStep(vector, vector, zero, none, no, no, no), zero, no, none, vector)
+
+
+def is_dense(x: PyTree) -> bool:
+    return _flat.length(Vector(x)) <= MOST_DENSE and _flat.is_whole(x)
+
+
+def point_at(problem: Problem, x: PyTree, unit: Vector) -> tuple[Point, Curvature]:
+    value, raw_grad, raw_hessian = expansion_at(problem, x)
+    here, grad = Vector.of(x), Vector.of(raw_grad)
+
+    def hessian(u: Vector) -> Vector:
+        # On a bound f may have infinite curvature, which says nothing of the free variables.
+        product = Vector.of(_tree.cast_like(raw_hessian(u.like(x)), x))
+        return _vector.where(abs(product) < jnp.inf, product, 0)
+
+    curvature = (dense if is_dense(x) else matrix_free)(problem.prox, hessian, here, grad, unit)
+    face, (unit, rows, _) = curvature.face, curvature.units
+    magnitude = abs(here) / unit
+    scale = magnitude + _SHARE * _borrowed(problem.prox, face, rows, magnitude)
+    (residual,) = _vector.reduce(maxima=[_vector.ratio(abs(face.mapping), scale)])
+    sizes = face.mapping, face.pull, face.slope, face.size, face.steepness
+    return Point(x, value, value + problem.prox._penalty(x), grad, unit, rows, *sizes, scale, residual), curvature
+
+
+def _borrowed(term: Term, face: Face, rows: Vector, magnitude: Vector) -> Vector:
+    """What a variable near zero is measured against: the largest, and at a tie with a kink the penalty's usual pull.
+
+    It gets nothing if it has no curvature, or so little that the last digit of its own pull would outweigh that.
+    """
+    size, may_borrow = face.size, (rows > 0) | (not term.is_separable)
+    if not (isinstance(term, Zero) or term.is_constraint):
+        weights = _vector.where(face.pull > 0, magnitude, 0)
+        work, weight, strongest = _vector.reduce(sums=(weights * face.pull, weights), maxima=[face.pull])
+        pull = _tree.ratio(work, weight, strongest)
+        may_borrow &= face.pull * _tree.epsilon(rows) ** _SWAMPING <= size + pull
+        size += _SHARE * pull
+    return _vector.where(may_borrow, size, 0)
+
+
+def most_products(state: State) -> Array:
+    useful = min(_PRODUCTS_PER_VARIABLE * (1 + _flat.length(Vector(state.x))), 2**30)
+    return jnp.minimum(_FIRST_PRODUCTS + (state.num_grad_evals >> 1), useful)
+
+
+def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Survey:
+    point, curvature = point_at(problem, x, effort.unit)
+    is_thorough = (point.residual <= effort.near) & point.is_finite
+    newton, way_down = newton_step(curvature, _limits(problem.prox, point, effort, is_thorough))
+
+    is_saddle, may_turn = is_thorough & newton.is_concave, jnp.asarray(True)
+    if curvature.saddle is not None:
+        found = curvature.saddle(is_thorough)
+        (is_found,) = _vector.reduce(maxima=[abs(found) > 0])
+        way_down, is_saddle = _vector.where(is_found, found, way_down), is_saddle | is_found
+        # The term may allow only the way that was found.
+        may_turn = ~is_found | isinstance(problem.prox, Zero)
+    move, way = _vector.where(is_saddle, way_down, newton.move), (Vector.of(x) - Vector.of(start)) / point.unit
+    square, slope, overlap = _vector.reduce(sums=[move.inner(other) for other in (move, point.mapping, way)])
+    if curvature.flat_part is None:
+        is_faint = newton.decrease < faint(_tree.epsilon(x)) * square
+        flat_way = jnp.where(is_faint, _tree.ratio(overlap, square), 0) * move
+    else:
+        flat_way = curvature.flat_part(way)
+
+    # The model has no minimum down from a saddle, so go as far as x or f would have to change by its own size.
+    reach = jnp.where(point.size * point.level > 0, jnp.minimum(point.size, point.level), point.size + point.level)
+    length = jnp.where(is_saddle, jnp.where(reach > 0, reach, 1), jnp.sqrt(square))
+    stretch = jnp.where(is_saddle, _tree.ratio(jnp.where(may_turn & (slope > 0), -length, length), jnp.sqrt(square)), 1)
+    newton = newton._replace(
+        move=stretch * move,
+        decrease=jnp.where(is_saddle, length * length / 2, newton.decrease),
+        is_solved=newton.is_solved & is_thorough & ~is_saddle,
+        is_concave=newton.is_concave | is_saddle,
+    )
+    return Survey(point, newton, length, is_thorough, 1 + curvature.units.products + newton.products, flat_way)
+
+
+def _limits(term: Term, point: Point, effort: Effort, is_thorough: Array) -> Limits:
+    eps, width = _tree.epsilon(point.x), jnp.minimum(point.size, point.level)
+    hidden = eps**_HIDDEN_ERROR * no_curvature(eps) * width
+    # The rounding of a prox that couples variables leaves a residual off its face.
+    reduction = _MOST_REDUCTION if term.is_separable else max(_MOST_REDUCTION, noise_in(1.0, eps))
+    thorough = jnp.clip(_tree.ratio(hidden, point.slope), reduction, _LEAST_REDUCTION)
+    return Limits(
+        reduction=jnp.where(is_thorough, thorough, effort.forcing),
+        noise=noise_in(width + point.steepness, eps),
+        radius=jnp.where(is_thorough, jnp.inf, effort.radius),
+        products=jnp.where(is_thorough, effort.most_products, jnp.where(point.is_finite, effort.products, 0)),
+    )

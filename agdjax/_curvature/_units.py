@@ -1,0 +1,49 @@
+"""A unit for each variable, in which the rows of the Hessian have about unit size (Ruiz's equilibration).
+
+A *scaled* length is one divided by its unit, so its square has the units of f.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from agdjax._base import _tree, _vector
+from agdjax._base._tree import PyTree
+from agdjax._base._vector import Vector
+from agdjax.prox._term import Term, Zero
+
+Map = Callable[[Vector], Vector]
+
+# Where f is linear, a gradient step in these units is this multiple of the largest entry of x.
+_LINEAR_STEP = 100
+
+
+class Units(NamedTuple):
+    unit: Vector  # shared within each block of coordinates that the prox couples
+    rows: Vector  # the size of each row of the scaled Hessian; zero for a variable with no curvature
+    products: Array  # that it took to find them
+
+
+def first_unit(term: Term, x: PyTree) -> Vector:
+    return _vector.apply(jnp.ones_like, Vector(term._pool(abs(Vector.of(x)).tree)))
+
+
+def relative_slope(x: Vector, grad: Vector) -> Vector:
+    """The curvature at which a gradient step would be as long as the largest entry of x; zero at the origin."""
+    return abs(grad) * _tree.ratio(1, _vector.reduce(maxima=[abs(x)])[0])
+
+
+def block_sizes(term: Term, rows: Vector, slope: Vector) -> Vector:
+    """The size that each block's unit must balance. A `relative_slope` stands in where there is no curvature."""
+    # The first bound only keeps a step in range.
+    has_pull = not (isinstance(term, Zero) or term.is_constraint)
+    least = slope * _vector.where((rows > 0) & has_pull, _tree.epsilon(rows) ** 2, _tree.scalar(1 / _LINEAR_STEP, rows))
+    return Vector(term._pool(_vector.apply(jnp.maximum, rows, least).tree))
+
+
+def in_range(unit: Vector) -> Vector:
+    """The square of a unit is a step size, which must neither overflow nor vanish."""
+    smallest = 4 * jnp.finfo(_tree.scalar_dtype(unit)).tiny ** 0.5
+    return _vector.apply(jnp.clip, unit, smallest, 1 / smallest)

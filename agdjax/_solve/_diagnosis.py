@@ -1,0 +1,132 @@
+"""Telling from the surveys so far that a solve has failed, and naming the failure. It never decides a success."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from agdjax._base import _tree, _vector
+from agdjax._base._tree import PyTree
+from agdjax._base._vector import Vector
+from agdjax._core._result import Status
+from agdjax._core._solver import Method
+from agdjax._curvature._noise import faint, noise_in
+from agdjax._curvature._survey import Point, Survey
+
+RUNNING = -1
+# A slope or a value that has grown by this factor has blown up; with this many rises in a row, it is no overshoot.
+BLOW_UP, _RISES = 1e3, 3
+# Monotone steps that gain under this fraction of what gradient steps promise have met a kink, or noise.
+_LEAST_GAIN = 0.1
+# Beside a faint residual, a gain below this fraction of the fall so far is a creep along a floor.
+_CREEP = 1e-4
+# Gradients without progress that are borne, beside a share of the work before: near the end, by a search, and by a
+# fixed step, which may overshoot for √κ steps by design.
+_SHORT_PATIENCE, _SEARCH_PATIENCE, _FIXED_PATIENCE = 30, 500, 5000
+_LAST_CHANCES = 3  # surveys after that
+
+
+class Records(NamedTuple):
+    start: PyTree
+    peak: Array  # its largest entry
+    peak_curvature: Vector
+    first_objective: Array  # −∞ before the first survey
+    first_slope: Array
+    last_objective: Array
+    objective: Array  # this and the next two are the lowest so far
+    slope: Array
+    newton_length: Array
+    progress_work: Array  # when one of them last fell
+    idle: Array  # surveys after patience ran out, less those that then made progress, which may be by chance
+    least_curvature: Array  # along the Newton steps, since the surveys have been thorough
+    rises: Array  # surveys in a row at which the objective rose, above its first value
+
+    @property
+    def is_first(self) -> Array:
+        return self.first_objective == -jnp.inf
+
+    @property
+    def has_stalled(self) -> Array:
+        return self.idle > _LAST_CHANCES
+
+    def fall(self, point: Point) -> Array:
+        return jnp.maximum(self.first_objective - point.objective, 0)
+
+    def is_faded(self, point: Point, eps: float) -> Vector:
+        """The variables that keep only a trace of the curvature that they had, or have no slope or curvature at all."""
+        return (point.curvature < faint(eps) * self.peak_curvature) | ((point.rows <= 0) & (abs(point.grad) <= 0))
+
+    def has_little_to_gain(self, survey: Survey, eps: float) -> Array:
+        """Beside f and its fall so far. Its cap is for an f that was enormous at a far start."""
+        gain = jnp.maximum(survey.newton.decrease, survey.point.slope**2)
+        return gain <= faint(eps) * jnp.minimum(self.fall(survey.point) + survey.point.level**2, 1)
+
+
+def first_records(x: PyTree) -> Records:
+    inf, none, flat = _tree.scalar(jnp.inf, x), jnp.zeros((), jnp.int32), _tree.zeros_like(abs(Vector.of(x)))
+    return Records(x, _tree.max_abs(x), flat, -inf, inf, inf, inf, inf, inf, none, none, inf, none)
+
+
+def observe(old: Records, survey: Survey, work: Array, method: Method, is_monotone: bool, eps: float) -> Records:
+    point, objective, since = survey.point, survey.point.objective, work - old.progress_work
+    first, creep = jnp.where(old.is_first, objective, old.first_objective), jnp.minimum(old.fall(point), point.level**2)
+    least_gain = jnp.where(point.residual <= faint(eps), _CREEP * creep, 0)
+    if is_monotone:
+        least_gain += _LEAST_GAIN * since.astype(first.dtype) * jnp.minimum(point.slope, old.slope) ** 2
+        patience: Array | int = -1
+    else:
+        # An accelerated method can go a long time without a record.
+        patience = 2 * old.progress_work + (_SEARCH_PATIENCE if method.searches else _FIXED_PATIENCE)
+        patience = jnp.where(survey.is_thorough, _SHORT_PATIENCE + (old.progress_work >> 2), patience)
+    has_fallen, has_eased = objective + least_gain < old.objective, 2 * point.slope < old.slope
+    has_shortened = survey.newton.is_solved & (2 * survey.length < old.newton_length)
+    has_progressed = has_fallen | has_eased | has_shortened
+    has_risen = objective > jnp.maximum(old.last_objective, first + faint(eps) * jnp.abs(first))
+    # A step that promises nothing is the gradient's noise, along a null direction.
+    has_gain = survey.newton.decrease > noise_in(jnp.minimum(point.level, point.size) ** 2, eps)
+    curvature = jnp.where(has_gain, survey.curvature, jnp.inf)
+    return old._replace(
+        peak_curvature=_vector.apply(jnp.fmax, old.peak_curvature, point.curvature),
+        first_objective=first,
+        first_slope=jnp.where(old.is_first, point.slope, old.first_slope),
+        last_objective=objective,
+        objective=jnp.where(has_fallen, objective, old.objective),
+        slope=jnp.where(has_eased, point.slope, old.slope),
+        newton_length=jnp.where(has_shortened, survey.length, old.newton_length),
+        progress_work=jnp.where(has_progressed, work, old.progress_work),
+        idle=jnp.where(has_progressed | (since <= patience), jnp.maximum(old.idle - 1, 0), old.idle + 1),
+        least_curvature=jnp.where(survey.is_thorough, jnp.minimum(old.least_curvature, curvature), jnp.inf),
+        rises=jnp.where(point.is_finite, jnp.where(has_risen, old.rises + 1, 0), old.rises),
+    )
+
+
+def runs_away(records: Records, point: Point, must_end: Array, eps: float) -> Array:
+    """Whether f + h has fallen far below zero along a way with no curvature to speak of, or is leaving the range."""
+    x, fall, largest = Vector.of(point.x), records.fall(point), jnp.finfo(point.slope.dtype).max
+    peak, travel = _vector.reduce(maxima=(abs(x), abs(x - Vector.of(records.start)) / point.unit))
+    # While the solve goes on, only a curvature that the dtype cannot resolve is taken for none.
+    flat = jnp.where(must_end, max(eps**0.6, 8 * eps), max(eps / 256, 1e-13))
+    is_endless = (point.objective < -2 * jnp.abs(records.first_objective)) & (jnp.sqrt(fall / flat) < travel)
+    # Short of the powers at which the square of x, or the product of a slope and a step, leaves the range.
+    return is_endless | (((peak > largest**0.45) | (point.objective < -(largest**0.75))) & (fall > 0))
+
+
+def diverges(records: Records, point: Point, must_end: Array) -> Array:
+    has_blown_up = ~(point.slope < BLOW_UP * records.first_slope)
+    keeps_rising = (records.rises >= _RISES) & (has_blown_up | records.has_stalled)
+    return keeps_rising | ((records.rises > 0) & has_blown_up & must_end)
+
+
+def is_at_floor(survey: Survey, error: Array, eps: float) -> Array:
+    """Whether the slope has lost half of its digits, or a short Newton step is lost in the `error` of its model."""
+    point = survey.point
+    is_lost = (survey.newton.decrease < error) & (survey.length < eps**0.1 * point.size)
+    return is_lost | (point.slope <= faint(eps) * (point.size + point.steepness) + noise_in(point.level, eps))
+
+
+def first_of(*endings: tuple[Array | bool, int | Array]) -> Array:
+    """The code of the first thing that has happened, or `RUNNING`."""
+    status = jnp.asarray(RUNNING, jnp.int32)
+    for has_happened, ending in reversed(endings):
+        status = jnp.where(has_happened, int(ending) if isinstance(ending, Status) else ending, status)
+    return status

@@ -1,0 +1,134 @@
+"""Ties succeed, a constant in f excuses nothing, a saddle is left, and the test has no say in the iterates."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import agdjax
+from agdjax import Status, prox
+from agdjax._curvature._survey import MOST_DENSE
+from tests.core.shared import SIZE, data, lasso, squares
+
+pytestmark = pytest.mark.filterwarnings("ignore::agdjax.ConvergenceWarning")
+slow = pytest.mark.slow
+INTEGERS = np.random.default_rng(0).integers(-5, 6, 1000).astype(float)
+
+
+def distance(x, target):
+    return jnp.sum((x - target) ** 2) / 2
+
+
+@pytest.mark.parametrize(
+    ("target", "term", "expected"),
+    [
+        ([1.0, 3.0], prox.l1(1.0), [0, 2]),
+        ([3.0, 4.0], prox.l2(5.0), [0, 0]),
+        pytest.param(INTEGERS, prox.l1(2.0), INTEGERS - INTEGERS.clip(-2, 2), marks=slow),
+        pytest.param([1.0, 0.0, -1.0], prox.simplex(), [1, 0, 0], marks=slow),
+        pytest.param([[3.0, 0.0], [0.0, 1.0]], prox.nuclear(1.0), [[2, 0], [0, 0]], marks=slow),
+    ],
+    ids=["l1", "l2", "many", "simplex", "nuclear"],
+)
+def test_a_slope_that_ties_with_a_kink_is_a_success(target, term, expected):
+    for start in 0.0, 0.7:
+        result = agdjax.minimize(distance, np.full(np.shape(target), start), np.array(target), prox=term)
+        assert result.success
+        np.testing.assert_allclose(result.x, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=slow), np.float32])
+def test_a_lasso_succeeds_at_zero_at_the_first_weight_of_its_path(dtype):
+    for rng in map(np.random.default_rng, range(40)):
+        a, b = rng.standard_normal((50, 100)).astype(dtype), rng.standard_normal(50).astype(dtype)
+        result = lasso(a, b, np.abs(a.T @ b).max() / 50, scale=1 / 50, dtype=dtype)
+        assert result.success and np.abs(result.x).max() < 10 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("condition", [1e9, 1e10, 1e11, 1e12])
+def test_a_constant_in_f_hides_no_error_along_a_tiny_curvature(condition):
+    for seed, offset in enumerate(np.geomspace(10, 1e-3, 40)):
+        rng = np.random.default_rng(seed)
+        basis, solution = np.linalg.qr(rng.standard_normal((SIZE, SIZE)))[0], rng.standard_normal(SIZE)
+        root = np.sqrt(np.r_[np.geomspace(0.1, 1, SIZE - 1), 1 / condition])[:, None] * basis
+        start = solution + offset * rng.standard_normal(SIZE)
+        result = agdjax.minimize(lambda x, m, best: squares(x - best, m, 0, offset=1), start, (root, solution))
+        assert result.success and np.abs(result.x - solution).max() < 1e-6
+
+
+def deviance(x, groups):
+    """Of a one-way random-effects model, in the mean and the two standard deviations."""
+    (count, size), means = groups.shape, groups.mean(1)
+    within, total = x[2] ** 2, x[2] ** 2 + size * x[1] ** 2
+    spread = jnp.sum((groups - means[:, None]) ** 2) / within + size * jnp.sum((means - x[0]) ** 2) / total
+    return count * ((size - 1) * jnp.log(within) + jnp.log(total)) + spread
+
+
+@pytest.mark.parametrize("start", [(1, 1), (2, 2), (0, 1)])
+def test_a_variance_component_does_not_rest_at_a_maximum_on_its_bound(start):
+    term = prox.box(np.array([-np.inf, 0, -np.inf]), np.inf)
+    for rng in map(np.random.default_rng, range(60)):
+        groups = 0.6 * rng.standard_normal((12, 1)) + rng.standard_normal((12, 5))
+        between = max(groups.mean(1).var() - groups.var(1, ddof=1).mean() / 5, 0) ** 0.5
+        result = agdjax.minimize(deviance, np.array([groups.mean(), *start]), groups, prox=term)
+        assert result.success and float(result.x[1]) == pytest.approx(between, abs=1e-6)
+
+
+def wells(x):
+    return jnp.sum((x**2 - 1) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("term", "size"), [(None, 1), pytest.param(prox.squared_l2(3.0), 0.5, marks=slow)], ids=["free", "ridge"]
+)
+def test_a_start_at_a_maximum_is_left(term, size):
+    result = agdjax.minimize(wells, np.zeros(20), prox=term)
+    assert result.success
+    np.testing.assert_allclose(np.abs(result.x), size, rtol=1e-8)
+
+
+@slow
+def test_a_named_method_does_not_succeed_at_a_saddle():
+    result = agdjax.minimize(wells, np.array([0.0, 2.0]), solver=agdjax.gradient_descent())
+    assert result.status == Status.STALLED and np.allclose(np.abs(result.x), [0, 1])
+
+
+def test_negative_curvature_counts_only_along_directions_that_the_term_allows():
+    def f(x, coupling):
+        return x @ x / 2 + coupling * x[0] * x[1] + (x @ x) ** 2 / 4
+
+    blocked, open_ = (agdjax.minimize(f, np.zeros(2), c, prox=prox.nonnegative()) for c in (3.0, -3.0))
+    assert blocked.success and blocked.steps == 0
+    assert open_.success and np.allclose(open_.x, 1)
+
+
+@slow
+def test_many_variables_leave_a_saddle_that_they_meet():
+    start = np.r_[1e-13, np.linspace(0.5, 2, MOST_DENSE)]
+    result = agdjax.minimize(wells, start)
+    assert result.success and np.allclose(np.abs(result.x), 1)
+
+
+@pytest.mark.parametrize("degree", [3, pytest.param(4, marks=slow)])
+@pytest.mark.parametrize("first_year", [1900, 1970, 2000])
+def test_a_polynomial_in_raw_years_in_float32_is_right_or_advised_to_centre(degree, first_year):
+    years, centred = np.linspace(first_year, 2020, 60), np.linspace(-1, 1, 60)
+    for rng in map(np.random.default_rng, range(10)):
+        values = np.polyval(rng.standard_normal(degree + 1), centred) + 0.03 * rng.standard_normal(60)
+        best = np.linalg.lstsq(np.vander(centred, degree + 1), values)[1][0] / 2
+        arguments = np.float32(np.vander(years, degree + 1)), np.float32(values)
+        result = agdjax.minimize(squares, np.zeros(degree + 1, np.float32), arguments)
+        assert result.value < 1.05 * best if result.success else "centre" in result.message
+
+
+def test_tol_does_not_change_the_iterates():
+    a, b = data()
+    states = [lasso(a.T @ np.tri(len(a)), b[:SIZE], 0.1, tol=tol, max_steps=80).state for tol in (1e-7, 1e-15)]
+    assert states[0].step == 80
+    jax.tree.map(np.testing.assert_array_equal, *states)
+
+
+def test_the_step_size_of_auto_is_in_the_units_of_x():
+    curvatures = np.geomspace(2e3, 3.2e4, SIZE)
+    result = lasso(np.diag(curvatures**0.5), np.ones(SIZE), 1.0)
+    assert 0.1 < result.state.step_size * curvatures.max() < 10
