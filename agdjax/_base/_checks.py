@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from agdjax._base._loops import is_under_shard_map
+
 Condition = tuple[Any, str]
 """Whether a requirement holds (any array of booleans), and the message if it does not."""
 
@@ -17,8 +19,7 @@ def is_traced(tree: Any) -> bool:
 
 def eagerly() -> contextlib.AbstractContextManager[None]:
     """A context in which concrete arrays stay concrete inside a trace. JAX cannot do that under `shard_map`."""
-    is_mapped = bool(jax.sharding.get_abstract_mesh().manual_axes)
-    return contextlib.nullcontext() if is_mapped else jax.ensure_compile_time_eval()
+    return contextlib.nullcontext() if is_under_shard_map() else jax.ensure_compile_time_eval()
 
 
 def positive(name: str, value: Any) -> list[Condition]:

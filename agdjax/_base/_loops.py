@@ -32,6 +32,10 @@ def update_where(condition: Array, update: Callable[[Carry], Carry], carry: Carr
     return jax.lax.cond(batch_max(condition), lambda: _tree.where(condition, update(carry), carry), lambda: carry)
 
 
+def is_under_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def is_on_mesh(tree: PyTree) -> bool:
     return not _mesh_of(tree).empty
 
@@ -53,7 +57,7 @@ def as_carry(tree: Carry, depends_on: Callable[[], PyTree] = tuple) -> Carry:
         tree = jax.tree.map(
             lambda leaf: jax.sharding.reshard(leaf, everywhere) if jax.typeof(leaf).sharding.mesh.empty else leaf, tree
         )
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not is_under_shard_map():
         return tree
     axes = frozenset().union(*map(_varying_axes, jax.tree.leaves((tree, depends_on()))))
     return jax.tree.map(lambda leaf: jax.lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying"), tree)
@@ -61,7 +65,7 @@ def as_carry(tree: Carry, depends_on: Callable[[], PyTree] = tuple) -> Carry:
 
 def replicated_like(tree: PyTree, like: PyTree) -> PyTree:
     """Under `shard_map`, `tree` with the type of `like`, where it is equal on all devices but JAX has lost track."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not is_under_shard_map():
         return tree
 
     def replicate(leaf: Array, model: Array) -> Array:

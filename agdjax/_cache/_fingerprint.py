@@ -1,13 +1,14 @@
 """Deciding whether two functions compute the same, from their traces.
 
 A trace shows everything but the rules of custom derivatives, which JAX runs only when it differentiates. So each rule
-is traced too, and the rules that it calls in turn, as deep as the order of the derivatives that a solve takes.
+is traced too, and the rules that it calls in turn, as deep as the order of the derivatives that a solve takes. So is
+the rule of a `custom_vmap`.
 """
 
 import contextlib
 import functools
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -17,9 +18,10 @@ from jax.extend import core
 from agdjax._cache._sameness import SameArray, SameObject
 from agdjax._cache._tracing import Trace, is_inexact, trace
 
-_FORWARD_RULE, _REVERSE_RULE = "custom_jvp_call", "custom_vjp_call"
+_FORWARD_RULE, _REVERSE_RULE, _BATCHING_RULE = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
 # A rule with symbolic zeros is traced for each choice of the inputs that vary, and their number doubles with each.
 _MOST_INPUTS_TO_CHOOSE_FROM = 3
+_BATCH_SIZE = 2  # the least that is no special case
 
 
 class Fingerprint:
@@ -28,10 +30,10 @@ class Fingerprint:
     `constants` are those of the trace that are compiled in, and so count by their values.
     """
 
-    def __init__(self, traced: Trace, constants: Sequence[Any], order: int) -> None:
+    def __init__(self, traced: Trace, constants: Sequence[Any], order: int, traces_batching: bool = True) -> None:
+        self._traces_batching = traces_batching
         self.tracers: list[Any] = []  # among the constants
         self.has_stale_tracer = False  # whether JAX has found that a rule holds a tracer whose trace has ended
-        self.nbytes = 0
         self._order, self._rules = order, list[_Rule]()
         self._parts = traced.structure, self._jaxpr(traced.jaxpr, constants, is_jitted=False)
 
@@ -47,7 +49,6 @@ class Fingerprint:
             for derivative in filter(None, rule.derivatives):
                 self.tracers += derivative.settle().tracers
                 self.has_stale_tracer |= derivative.has_stale_tracer
-                self.nbytes += derivative.nbytes
             self.has_stale_tracer |= rule.has_stale_tracer
         return self
 
@@ -73,6 +74,8 @@ class Fingerprint:
             options = {name: value for name, value in options.items() if not _is_code(value)}
             if self._order > 0:
                 self._rules.append(_Rule(eqn, self._order, is_jitted))
+        elif kind == _BATCHING_RULE and self._traces_batching:
+            self._rules.append(_BatchingRule(eqn, self._order, is_jitted))
         return tuple((name, self._option(value, is_jitted or kind == "jit")) for name, value in options.items())
 
     def _option(self, value: Any, is_jitted: bool) -> Hashable:
@@ -90,11 +93,7 @@ class Fingerprint:
         if isinstance(value, jax.core.Tracer):
             self.tracers.append(value)
             return object()
-        if not hasattr(type(value), "__array__"):
-            return SameObject(value)
-        constant = SameArray(value)
-        self.nbytes += constant.array.nbytes
-        return constant
+        return SameArray(value) if hasattr(type(value), "__array__") else SameObject(value)
 
 
 class _Rule:
@@ -129,11 +128,16 @@ class _Rule:
         choices = (itertools.combinations(inexact, count + 1) for count in range(len(inexact)))
         return [self._derivative(varied) for varied in itertools.chain(*choices)]
 
-    def _derivative(self, varied: tuple[int, ...]) -> Fingerprint | None:
+    def _alone(self, body: Any) -> Any:
+        """A jaxpr of this equation only. `body` is the jaxpr that it calls."""
         eqn = self._eqn
         inputs, outputs = ([core.Var(variable.aval) for variable in side] for side in (eqn.invars, eqn.outvars))
         alone = eqn.replace(invars=inputs, outvars=outputs)
-        jaxpr = core.Jaxpr([], inputs, outputs, [alone], eqn.effects, eqn.params["call_jaxpr"].jaxpr.debug_info)
+        return core.Jaxpr([], inputs, outputs, [alone], eqn.effects, body.jaxpr.debug_info)
+
+    def _derivative(self, varied: tuple[int, ...]) -> Fingerprint | None:
+        eqn, jaxpr = self._eqn, self._alone(self._eqn.params["call_jaxpr"])
+        inputs, outputs = jaxpr.invars, jaxpr.outvars
         kept = [i for i, variable in enumerate(outputs) if is_inexact(variable.aval)]
 
         def derivative(arguments: list[Any], direction: list[Any]) -> Any:
@@ -149,12 +153,34 @@ class _Rule:
             return pullback(direction), results
 
         direction = [inputs[i] for i in varied] if eqn.primitive.name == _FORWARD_RULE else [outputs[i] for i in kept]
+        traced = self._try(derivative, [each.aval for each in inputs], [each.aval for each in direction])
+        return traced and Fingerprint(traced, traced.constants, self._order - 1)
+
+    def _try(self, function: Callable[..., Any], *example: Any) -> Trace | None:
         try:
-            traced = trace(derivative, [each.aval for each in inputs], [each.aval for each in direction])
+            return trace(function, *example)
         except Exception as error:  # a rule may refuse with an error of any type
             self.has_stale_tracer |= isinstance(error, jax.errors.UnexpectedTracerError)
             return None
-        return Fingerprint(traced, traced.constants, self._order - 1)
+
+
+class _BatchingRule(_Rule):
+    """The rule of a `custom_vmap`, on a batch of each input that it takes one of."""
+
+    @functools.cached_property
+    def derivatives(self) -> list[Fingerprint | None]:
+        jaxpr = self._alone(self._eqn.params["call"])
+
+        def batched(first: int, arguments: list[Any]) -> Any:
+            batch = [jax.lax.broadcast(each, (_BATCH_SIZE,)) for each in arguments[first:]]
+            return jax.vmap(lambda rest: jax.core.eval_jaxpr(jaxpr, [], *arguments[:first], *rest))(batch)
+
+        # The first inputs are what it closes over.
+        avals = [each.aval for each in jaxpr.invars]
+        attempts = (self._try(functools.partial(batched, first), avals) for first in range(len(avals)))
+        traced = next(filter(None, attempts), None)
+        # Such a rule usually calls its own function, so the rules inside it count as the same while their code is.
+        return [traced and Fingerprint(traced, traced.constants, self._order, traces_batching=False)]
 
 
 def _is_code(value: Any) -> bool:

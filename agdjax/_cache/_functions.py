@@ -13,13 +13,17 @@ from jax.tree_util import Partial
 from agdjax._base._pytree import function_name
 from agdjax._base._tree import PyTree
 from agdjax._cache._fingerprint import Fingerprint
-from agdjax._cache._stand_in import StandIn
+from agdjax._cache._stand_in import Orders, StandIn
 from agdjax._cache._tracing import Trace, is_inexact, trace
 from agdjax._core._models import hold_fixed
 from agdjax._core._problem import Problem
-from agdjax.prox._term import Term
+from agdjax._core._solver import Solver
 
-_UNTIL_THE_HESSIAN = 2
+# A solve may differentiate any function twice, for a Hessian. Tracing a function's rules that far takes time at every
+# call, so three opt out: a supplied gradient is one derivative already, and a solver's `init` and `update` and these
+# keywords are never differentiated. `tests/core/test_function_arguments.py` counts the derivatives that solves take.
+_HIGHEST_ORDER = 2
+_UNDIFFERENTIATED_KEYWORDS = ("linear_solver",)
 
 
 @dataclasses.dataclass
@@ -33,13 +37,15 @@ class UserFunction:
 
     @staticmethod
     def of(function: Callable[..., Any], name: str) -> "UserFunction":
-        return UserFunction(lambda _, *arguments: function(*arguments), (), name, 0)
+        order = 0 if name in _UNDIFFERENTIATED_KEYWORDS else _HIGHEST_ORDER
+        return UserFunction(lambda _, *arguments: function(*arguments), (), name, order)
 
-    def stand_in(self, order: int | None) -> StandIn:
-        """With an `order`, one that notes its calls."""
-        return StandIn(self.call, self.name, order)
+    def stand_in(self, outer_order: int | None, *, lingers: bool) -> StandIn:
+        """Given the order of the caller's own derivatives, it notes its calls. If it `lingers`, it holds the function."""
+        orders = None if outer_order is None else Orders(self.order, outer_order)
+        return StandIn(self.call if lingers else None, self.name, orders)
 
-    def fingerprint(self, order: int) -> Fingerprint | None:
+    def fingerprint(self, outer_order: int) -> Fingerprint | None:
         """Its fingerprint, if its arguments are known before the solve is traced."""
         return None
 
@@ -51,18 +57,20 @@ class _Hoisted(UserFunction):
     traced: Trace
     x: PyTree
 
-    def stand_in(self, order: int | None) -> StandIn:
+    def stand_in(self, outer_order: int | None, *, lingers: bool) -> StandIn:
+        if not lingers:
+            return StandIn(None, self.name, None)
         # A second trace, so that what is kept holds none of the bound arrays.
         detached = trace(self.call, self.bound, self.x)
         return StandIn(functools.partial(detached.evaluate, detached.constants), self.name, None)
 
-    def fingerprint(self, order: int) -> Fingerprint:
-        return Fingerprint(self.traced, [], order)
+    def fingerprint(self, outer_order: int) -> Fingerprint:
+        return Fingerprint(self.traced, [], self.order + outer_order)
 
 
 def objective_of(problem: Problem, x: PyTree, *, hoists: bool) -> UserFunction:
     """f with its `args`, as a function of points like `x`. The problem's own numbers are the last that it binds."""
-    values, order = problem._numbers, _UNTIL_THE_HESSIAN - problem._supplies_grad
+    values, order = problem._numbers, _HIGHEST_ORDER - problem._supplies_grad
     floats = {i: value for i, value in enumerate(values) if isinstance(value, (float, complex))}
     try:
         call = _caller(problem, {})
@@ -121,20 +129,23 @@ def split_functions(tree: PyTree, x: PyTree) -> tuple[list[UserFunction], Any, C
     structure: Any
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_function)
     places = tuple(i for i, leaf in enumerate(leaves) if is_function(leaf))
-    in_terms = [id(node) for node in _nodes(_nodes(tree, Term), Partial)] if places else []
+    in_solvers = [id(node) for node in _nodes(_nodes(tree, Solver), Partial)] if places else []
 
     def rebuild(replacements: Iterable[Any]) -> PyTree:
         replaced = dict(zip(places, replacements, strict=False))
         return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    return [_parted(leaves[i], is_in_term=id(leaves[i]) in in_terms) for i in places], (structure, places), rebuild
+    # One function may be in a solver and elsewhere too.
+    everywhere = [id(leaves[i]) for i in places]
+    orders = [0 if in_solvers.count(each) == everywhere.count(each) else _HIGHEST_ORDER for each in everywhere]
+    return list(map(_parted, (leaves[i] for i in places), orders)), (structure, places), rebuild
 
 
 def _nodes(tree: PyTree, kind: type) -> list[Any]:
     return [node for node in jax.tree.leaves(tree, lambda node: isinstance(node, kind)) if isinstance(node, kind)]
 
 
-def _parted(function: Partial, *, is_in_term: bool) -> UserFunction:
+def _parted(function: Partial, order: int) -> UserFunction:
     structure: Any
     leaves, structure = jax.tree.flatten(function)
     is_bound = [isinstance(leaf, (jax.Array, np.ndarray, np.generic, numbers.Number)) for leaf in leaves]
@@ -145,4 +156,4 @@ def _parted(function: Partial, *, is_in_term: bool) -> UserFunction:
         return structure.unflatten([array if other is None else other for array, other in pairs])(*arguments)
 
     bound = [leaf if binds else None for leaf, binds in zip(leaves, is_bound, strict=True)]
-    return UserFunction(call, bound, function_name(function), _UNTIL_THE_HESSIAN if is_in_term else 0)
+    return UserFunction(call, bound, function_name(function), order)

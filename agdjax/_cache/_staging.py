@@ -3,13 +3,12 @@
 A compiled solve is reused when each of the user's functions traces now as it did then. `jax.jit` with static functions
 would compile for each new closure, keep its arrays alive, and go on using a global that has changed.
 
-The comparison relies on this: a solve differentiates f and the functions of a term at most twice, and
-differentiates no other function. Each derivative that the caller takes adds one.
+Every function is compared alike, with its derivatives as far as `_functions.py` says that a solve may take them. A solve
+that holds code which cannot be compared is not kept.
 """
 
 import dataclasses
 import functools
-import threading
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -20,14 +19,13 @@ from agdjax._base._tree import PyTree
 from agdjax._cache import _tracing
 from agdjax._cache._fingerprint import Fingerprint
 from agdjax._cache._functions import UserFunction, objective_of, split_functions
+from agdjax._cache._hidden_code import has_hidden_code, holds_code
 from agdjax._cache._stand_in import StandIn, standing_for
+from agdjax._cache._store import Store
 from agdjax._core._problem import Problem
 
 # XLA's older CPU code generator compiles a solve in two thirds of the time.
 _CPU_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
-# Bounds on what is kept: each solve maps memory for its kernels, and holds the arrays that are compiled into it.
-_MOST_SOLVES = 128
-_MOST_BYTES = 2**28
 
 
 @dataclasses.dataclass(eq=False)
@@ -47,14 +45,13 @@ class _Solve:
         return noted if self.objective is None else [self.objective, *noted]
 
 
-_solves: list[_Solve] = []  # the last used first
-_lock = threading.Lock()
+_solves = Store[_Solve]()
 
 
 def hoist(function: Callable[..., Any], *example: PyTree) -> Partial:
     """`function` for arguments like `example`, as a pytree whose leaves are the values that it closes over."""
     traced = _tracing.trace(function, *example)
-    return Partial(traced.evaluate, traced.constants)
+    return Partial(traced._replace(constants=[]).evaluate, traced.constants)
 
 
 def call_compiled(entry: Callable[..., Any], problem: Problem, x: PyTree, *rest: Any, **static: Hashable) -> Any:
@@ -85,14 +82,16 @@ def _call(
     outputs = problem.has_aux, problem._supplies_grad
     setting = hoists, is_eager, is_staged, order
     layout = entry, structure, jax.tree.structure(x), outputs, setting, *named, *fixed.items()
-    fingerprint = objective.fingerprint(objective.order + order)
+    fingerprint = objective.fingerprint(order)
 
     solve = _find(layout, fingerprint, functions, to_any_order=is_staged) if is_kept else None
     if solve is None:
+        is_kept = is_kept and not (has_hidden_code(structure[0], jax.tree.structure(x)) or holds_code([*fixed.values()]))
         if fingerprint is not None and _has_own_tracers(problem, x, fingerprint.settle(), order):
             # Such a rule works only while f itself is running.
             return _call(entry, problem, x, rest, static, hoists=False)
-        stand_ins = [function.stand_in(function.order + order if is_kept else None) for function in functions]
+        # After an eager call JAX has no derivative left to take, so nothing calls the functions again.
+        stand_ins = [function.stand_in(order if is_kept else None, lingers=not is_eager) for function in functions]
         for name, stand_in in zip(named, stand_ins[1 + len(others) :], strict=True):
             fixed[name] = functools.partial(stand_in, named[name].bound)
         # JAX refuses compiler options on a `jit` inside another.
@@ -114,7 +113,7 @@ def _has_own_tracers(problem: Problem, x: PyTree, fingerprint: Fingerprint, orde
     if fingerprint.has_stale_tracer or not fingerprint.tracers:
         return fingerprint.has_stale_tracer
     objective = objective_of(problem, x, hoists=True)
-    again = objective.fingerprint(objective.order + order)
+    again = objective.fingerprint(order)
     return again is None or list(map(id, again.settle().tracers)) != list(map(id, fingerprint.tracers))
 
 
@@ -123,7 +122,7 @@ def _find(
 ) -> _Solve | None:
     matches = Fingerprint.matches_to_any_order if to_any_order else Fingerprint.matches
     found: list[dict[Any, Fingerprint]] = [{} for _ in functions]
-    for solve in _solves.copy():
+    for solve in _solves.latest_first():
         if solve.layout == layout and (objective is None or (solve.objective and matches(objective, solve.objective))):
             with solve.standing_for(functions, is_noting=False):
                 if all(map(StandIn.is_same, solve.stand_ins, found)):
@@ -132,21 +131,15 @@ def _find(
 
 
 def _keep(solve: _Solve, functions: list[UserFunction]) -> None:
-    with solve.standing_for(functions, is_noting=False):
-        for stand_in in solve.stand_ins:
-            stand_in.settle()
-    with _lock:
-        is_new = solve not in _solves
-        if not is_new:
-            _solves.remove(solve)
-        if all(each is not None and not (each.tracers or each.has_stale_tracer) for each in solve.fingerprints):
-            _solves.insert(0, solve)
-        while is_new and (len(_solves) > _MOST_SOLVES or _nbytes(_solves[1:]) > _MOST_BYTES):
-            _solves.pop()
-
-
-def _nbytes(solves: list[_Solve]) -> int:
-    return sum(each.nbytes for solve in solves for each in solve.fingerprints if each is not None)
+    has_grown = None in solve.fingerprints
+    if has_grown:
+        with solve.standing_for(functions, is_noting=False):
+            for stand_in in solve.stand_ins:
+                stand_in.settle()
+    if all(each is not None and not (each.tracers or each.has_stale_tracer) for each in solve.fingerprints):
+        _solves.keep(solve, has_grown=has_grown)
+    else:
+        _solves.drop(solve)
 
 
 @functools.cache

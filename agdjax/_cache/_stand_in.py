@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from agdjax._cache._fingerprint import Fingerprint
-from agdjax._cache._tracing import trace
+from agdjax._cache._tracing import is_inexact, trace
 from agdjax._core._advice import advising
 
 _functions: contextvars.ContextVar[Mapping["StandIn", Callable[..., Any]]] = contextvars.ContextVar("functions")
@@ -51,21 +51,31 @@ class Signature(NamedTuple):
         return self.structure.unflatten([restore(*leaf) for leaf in self.leaves])
 
 
-class StandIn:
-    """Passes each call on to the function of the solve under way, or else to the original.
+class Orders(NamedTuple):
+    """How many derivatives may be taken of a function."""
 
-    Given the `order` of the derivatives that a solve takes of the function, it notes its calls.
+    by_solve: int
+    by_caller: int
+
+
+class StandIn:
+    """Passes each call on to the function of the solve under way, or else to the original. Given `orders`, it notes it.
+
+    The original is for a derivative that JAX takes after the solve has returned.
     """
 
-    def __init__(self, original: Callable[..., Any], name: str, order: int | None) -> None:
-        self._original, self.__name__, self._order = original, name, order
+    def __init__(self, original: Callable[..., Any] | None, name: str, orders: Orders | None) -> None:
+        self._original, self.__name__, self._orders = original, name, orders
         self.calls: dict[Signature, Fingerprint | None] = {}
 
     def __call__(self, bound: Any, *arguments: Any) -> Any:
-        if self._order is not None and _is_noting.get():
+        function = _functions.get({}).get(self, self._original)
+        if function is None:
+            raise RuntimeError(f"`{self.__name__}` was called outside the trace of the solve that it was passed to.")
+        if self._orders is not None and _is_noting.get():
             self.calls.setdefault(Signature.of((arguments, bound)), None)
         with advising(self.__name__):
-            return _functions.get({}).get(self, self._original)(bound, *arguments)
+            return function(bound, *arguments)
 
     def is_same(self, found: dict[Signature, Fingerprint]) -> bool:
         """Whether the function under way does at each noted call what was compiled. `found` keeps its fingerprints."""
@@ -90,14 +100,16 @@ class StandIn:
                     self.calls[signature] = self._fingerprint(signature).settle()
 
     def _fingerprint(self, signature: Signature) -> Fingerprint:
-        assert self._order is not None
+        assert self._orders is not None
 
         def call(*arrays: Any) -> Any:
             arguments, bound = signature.arguments(iter(arrays))
             return _functions.get()[self](bound, *arguments)
 
         traced = trace(call, *signature.avals)
-        return Fingerprint(traced, traced.constants, self._order)
+        # A function that returns only flags, or nothing, has no derivative for a solve to take.
+        by_solve = self._orders.by_solve * any(is_inexact(output.aval) for output in traced.jaxpr.outvars)
+        return Fingerprint(traced, traced.constants, by_solve + self._orders.by_caller)
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax._base import _tree
+from agdjax._base import _checks, _tree
 from agdjax._base._tree import PyTree
 from agdjax._core._problem import as_point
 from agdjax.prox._term import Term, Zero
@@ -23,16 +23,17 @@ def projected(term: Term, params: PyTree) -> PyTree:
 
 def feasible_start(term: Term, params: PyTree, is_first: Array) -> tuple[PyTree, Array | bool]:
     """`params`, projected at the first step, and whether it took that to make them feasible."""
-    return (params, False) if isinstance(term, Zero) else _projected_if(term, params, is_first)
+    if isinstance(term, Zero):
+        return params, False
 
-
-@jax.jit  # or an eager loop would compile the `cond` at every update
-def _projected_if(term: Term, params: PyTree, is_first: Array) -> tuple[PyTree, Array]:
     def project() -> tuple[PyTree, Array]:
         point = projected(term, params)
         return point, jnp.isinf(term.value(params)) & jnp.isfinite(term.value(point))
 
-    return jax.lax.cond(is_first, project, lambda: (params, jnp.asarray(False)))
+    if _checks.is_traced(is_first):
+        return jax.lax.cond(is_first, project, lambda: (params, jnp.asarray(False)))
+    # An eager loop would compile the `cond` at every update.
+    return project() if is_first else (params, False)
 
 
 def move(term: Term, params: PyTree, target: PyTree) -> PyTree:

@@ -16,7 +16,7 @@ from scipy.special import logit
 
 import agdjax
 from agdjax import prox
-from agdjax._cache import _staging
+from agdjax._cache import _staging, _store
 from tests.core.shared import SIZE, count_compilations, data, squares
 
 CHEAP = agdjax.gradient_descent(0.5)
@@ -131,7 +131,7 @@ def test_f_that_holds_a_solver_compiles_once(f, slope):
 
 
 def test_arrays_that_are_compiled_in_are_not_kept_without_limit(monkeypatch):
-    monkeypatch.setattr(_staging, "_MOST_BYTES", 1000)
+    monkeypatch.setattr(_store, "_MOST_BYTES", 1000)
 
     def entry(problem, x):
         return problem.value(x)
