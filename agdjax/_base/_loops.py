@@ -1,5 +1,7 @@
 """Loops and branches that compile to few kernels, and that work under `vmap` and on any mesh."""
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -34,6 +36,31 @@ def update_where(condition: Array, update: Callable[[Carry], Carry], carry: Carr
 
 def is_under_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def outside_shard_map() -> contextlib.AbstractContextManager[Any]:
+    """A context for work on constants alone, which JAX cannot do at once on the mesh of a `shard_map`."""
+    if not is_under_shard_map():
+        return contextlib.nullcontext()
+    mesh = jax.sharding.get_abstract_mesh()
+    whole = dict.fromkeys(mesh.manual_axes, jax.sharding.AxisType.Explicit)
+    return jax.sharding.use_abstract_mesh(mesh.update_axis_types(whole))
+
+
+def with_free_sharding(function: Callable[..., Array]) -> Callable[..., Array]:
+    """`function` of whole vectors, for which XLA chooses the shardings even on an Explicit mesh.
+
+    JAX's own rules cannot place a gather or a loop's carry once `vmap` has added a sharded axis to some operands.
+    """
+
+    @functools.wraps(function)
+    def call(*arrays: Array) -> Array:
+        axes = jax.sharding.get_abstract_mesh().explicit_axes
+        if not axes or any(any(jax.typeof(array).sharding.spec) for array in arrays):
+            return function(*arrays)
+        return jax.sharding.auto_axes(function, axes=axes, out_sharding=jax.P())(*arrays)
+
+    return call
 
 
 def is_on_mesh(tree: PyTree) -> bool:

@@ -35,6 +35,7 @@ class Fingerprint:
         self.tracers: list[Any] = []  # among the constants
         self.has_stale_tracer = False  # whether JAX has found that a rule holds a tracer whose trace has ended
         self._order, self._rules = order, list[_Rule]()
+        self._untraced: list[Any] = []  # JAX holds these rules for the compiled solve, so its footprint must reach them
         self._parts = traced.structure, self._jaxpr(traced.jaxpr, constants, is_jitted=False)
 
     def matches(self, settled: "Fingerprint") -> bool:
@@ -74,6 +75,8 @@ class Fingerprint:
             options = {name: value for name, value in options.items() if not _is_code(value)}
             if self._order > 0:
                 self._rules.append(_Rule(eqn, self._order, is_jitted))
+            else:
+                self._untraced.append(eqn)
         elif kind == _BATCHING_RULE and self._traces_batching:
             self._rules.append(_BatchingRule(eqn, self._order, is_jitted))
         return tuple((name, self._option(value, is_jitted or kind == "jit")) for name, value in options.items())

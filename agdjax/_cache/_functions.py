@@ -41,7 +41,7 @@ class UserFunction:
         return UserFunction(lambda _, *arguments: function(*arguments), (), name, order)
 
     def stand_in(self, outer_order: int | None, *, lingers: bool) -> StandIn:
-        """Given the order of the caller's own derivatives, it notes its calls. If it `lingers`, it holds the function."""
+        """Given the order of the caller's derivatives, it notes its calls. If it `lingers`, it holds the function."""
         orders = None if outer_order is None else Orders(self.order, outer_order)
         return StandIn(self.call if lingers else None, self.name, orders)
 

@@ -3,8 +3,8 @@
 A compiled solve is reused when each of the user's functions traces now as it did then. `jax.jit` with static functions
 would compile for each new closure, keep its arrays alive, and go on using a global that has changed.
 
-Every function is compared alike, with its derivatives as far as `_functions.py` says that a solve may take them. A solve
-that holds code which cannot be compared is not kept.
+Every function is compared alike, with its derivatives as far as `_functions.py` says that a solve may take them. A
+solve that holds code which cannot be compared is not kept.
 """
 
 import dataclasses
@@ -86,7 +86,9 @@ def _call(
 
     solve = _find(layout, fingerprint, functions, to_any_order=is_staged) if is_kept else None
     if solve is None:
-        is_kept = is_kept and not (has_hidden_code(structure[0], jax.tree.structure(x)) or holds_code([*fixed.values()]))
+        is_kept = is_kept and not (
+            has_hidden_code(structure[0], jax.tree.structure(x)) or holds_code([*fixed.values()])
+        )
         if fingerprint is not None and _has_own_tracers(problem, x, fingerprint.settle(), order):
             # Such a rule works only while f itself is running.
             return _call(entry, problem, x, rest, static, hoists=False)

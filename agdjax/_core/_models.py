@@ -34,7 +34,7 @@ def hold_fixed(x0: PyTree) -> PyTree:
         if not path:
             return leaf
         is_flag = isinstance(leaf, bool) and _is_field(path)
-        # A table or a foreign tensor is left to be refused.
+        # A foreign tensor is left to be refused, and a table to be converted.
         is_data = isinstance(leaf, numbers.Number) or hasattr(type(leaf), "__array__") or not isinstance(leaf, Hashable)
         return Fixed(leaf) if is_flag or not is_data else leaf
 
@@ -57,15 +57,15 @@ def released(result: Result) -> Result:
     return dataclasses.replace(result, x=release(result.x), history=history)
 
 
+def integer_fields(x0: PyTree) -> str:
+    """Their names. An integer in a list or a dict is a start written briefly; in a model it may be an index."""
+    paths = [path for path, leaf in jax.tree.leaves_with_path(x0) if _is_field(path) and _is_integer(leaf)]
+    return ", ".join(f"`x0{jax.tree_util.keystr(path)}`" for path in paths)
+
+
 def warn_of_integer_fields(owner: str, x0: PyTree, stacklevel: int) -> None:
-    """An integer in a list or a dict is a start written briefly. One in a model is more often a size or an index."""
-    names = [
-        f"`x0{jax.tree_util.keystr(path)}`"
-        for path, leaf in jax.tree.leaves_with_path(x0)
-        if _is_field(path) and _is_integer(leaf)
-    ]
-    if names:
-        text = f"{owner}: the integers in {', '.join(names)} become floats and are optimised. {HOW_TO_HOLD_FIXED}"
+    if names := integer_fields(x0):
+        text = f"{owner}: the integers in {names} become floats and are optimised. {HOW_TO_HOLD_FIXED}"
         warnings.warn(text, stacklevel=stacklevel + 1)
 
 

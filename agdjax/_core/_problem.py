@@ -11,10 +11,11 @@ from jax import Array
 
 from agdjax._base import _tree
 from agdjax._base._pytree import as_pytree
+from agdjax._base._tables import call_with_tables, tables_as_arrays
 from agdjax._base._tree import PyTree
 from agdjax._core import _gradient
 from agdjax._core._advice import HOW_TO_HOLD_FIXED, advising, refusing_scipy_sparse
-from agdjax._core._models import hold_fixed, release, warn_of_integer_fields, without_fixed
+from agdjax._core._models import hold_fixed, integer_fields, release, warn_of_integer_fields, without_fixed
 from agdjax.prox._term import Term, as_term
 
 _ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
@@ -102,7 +103,7 @@ class Problem:
     def _call(self, x: PyTree) -> Any:
         fun, args = self._unflatten()
         with refusing_scipy_sparse(args), advising("fun"):
-            return fun(release(x), *args)
+            return call_with_tables(fun, release(x), args)
 
     def _unflatten(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         pairs = zip(self._numbers, self._others, strict=True)
@@ -133,6 +134,7 @@ def add_values(smooth: Array, penalty: Array) -> Array:
 
 def as_point(x: PyTree, argument: str = "x0") -> PyTree:
     """`x` with strongly typed floating-point arrays for leaves."""
+    x = tables_as_arrays(x)
     for path, leaf in jax.tree.leaves_with_path(x):
         is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         if is_key or not (is_number(leaf) or isinstance(leaf, int)):
@@ -145,10 +147,28 @@ def as_point(x: PyTree, argument: str = "x0") -> PyTree:
 
 def as_start(owner: str, x0: PyTree, stacklevel: int) -> PyTree:
     """`x0` as a point, in which a model's leaves that are no numbers are held fixed."""
-    x0 = hold_fixed(x0)
+    x0 = hold_fixed(tables_as_arrays(x0))
     point = as_point(x0)
     warn_of_integer_fields(owner, x0, stacklevel + 1)
     return point
+
+
+def refuse_indices(owner: str, problem: Problem, x0: PyTree) -> None:
+    """Raises if f works with the integers in the model `x0` as they are, but not once they are variables."""
+    if not integer_fields(x0):
+        return
+    given = hold_fixed(x0)
+    try:
+        jax.eval_shape(lambda x: problem._call(x), as_point(given))
+    except Exception as error:  # what an index that is a float raises depends on what it indexes
+        try:
+            jax.eval_shape(lambda: problem._call(given))
+        except Exception:
+            return  # another fault, which the solve reports
+        raise TypeError(
+            f"{owner}: `fun` needs the integers in {integer_fields(given)} as they are, as for an index or a size, "
+            f"but every number in x is a variable and becomes a float. {HOW_TO_HOLD_FIXED}"
+        ) from error
 
 
 def _as_float_array(leaf: Any) -> Array:

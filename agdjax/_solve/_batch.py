@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from agdjax._base._tables import tables_as_arrays
 from agdjax._base._tree import PyTree
 from agdjax._cache._staging import call_compiled
 from agdjax._core._models import released
-from agdjax._core._problem import Problem, as_start, is_number
+from agdjax._core._problem import Problem, as_start, is_number, refuse_indices
 from agdjax._core._result import Result, warn_of_failure
 from agdjax._core._solver import Solver
 from agdjax._curvature._sensitivity import LinearSolver
@@ -76,9 +77,11 @@ def minimize_batch(
     args_axes = tuple(args_axes) if isinstance(args_axes, list) and type(args) is tuple else args_axes
     if type(args) is not tuple:
         args, args_axes = (args,), args_axes if type(args_axes) is tuple else (args_axes,)
-    x0 = as_start("minimize_batch", x0, stacklevel=2)
+    given, x0 = x0, as_start("minimize_batch", x0, stacklevel=2)
     (args, prox, x0), stacks = _split_batch((args, prox, x0), (args_axes, prox_axis, x0_axis))
     problem = Problem(fun, args, prox, has_aux=has_aux, value_and_grad=value_and_grad)
+    if x0_axis is None:
+        refuse_indices("minimize_batch", problem, given)
     request = make_request("minimize_batch", problem, x0, solver=solver, tol=tol)
     limit, static = step_limit("minimize_batch", max_steps), {"chunk_size": chunk_size, "linear_solver": linear_solver}
     result = call_compiled(_solve_batch, problem, request.point, request, stacks, limit, **static)
@@ -93,7 +96,8 @@ def _split_batch(batch: tuple[Any, Any, Any], axes: tuple[Any, Any, Any]) -> tup
         raise ValueError("minimize_batch: `args_axes` must have an axis or None for each of `args`.") from error
     structure: Any
     leaves, structure = jax.tree.flatten(batch)
-    moved = {i: jnp.moveaxis(leaves[i], a, 0) for i, a in enumerate(structure.flatten_up_to(spread)) if a is not None}
+    batched = {i: axis for i, axis in enumerate(structure.flatten_up_to(spread)) if axis is not None}
+    moved = {i: jnp.moveaxis(tables_as_arrays(leaves[i]), axis, 0) for i, axis in batched.items()}
     sizes = {len(stack) for stack in moved.values()}
     if len(sizes) != 1:
         raise ValueError(

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from agdjax._base import _checks, _loops
 from agdjax._base._pytree import pytree_dataclass
 from agdjax._base._tree import PyTree
-from agdjax._core._problem import Problem, as_start
+from agdjax._core._problem import Problem, as_start, refuse_indices
 from agdjax._core._result import Result
 from agdjax._core._solver import Method, State
 from agdjax._solve import _progress
@@ -71,7 +71,8 @@ def make_request(
         raise TypeError(
             f"{owner}: `state` must be a solver's state, such as `result.state`, not {type(state).__name__}."
         )
-    x0 = as_start(owner, x0, stacklevel=3)
+    given, x0 = x0, as_start(owner, x0, stacklevel=3)
+    refuse_indices(owner, problem, given)
     if state is None and not any(leaf.size for leaf in jax.tree.leaves(x0)):
         raise ValueError(f"{owner}: `x0` holds no numbers. Pass a starting point, or a `state` to resume from.")
     method = as_method(auto() if solver is None else solver)

@@ -13,7 +13,7 @@ from agdjax.optax import _evaluation
 from agdjax.optax._frozen import skipping_frozen
 from agdjax.optax._packing import pack, unpack
 from agdjax.optax._state import MethodState
-from agdjax.optax._updates import feasible_start, move, projected, required_params
+from agdjax.optax._updates import feasible_start, move, projected, required_params, widened_like
 from agdjax.prox._term import Term
 
 
@@ -36,7 +36,7 @@ def transformation(rule: Rule, term: Term) -> optax.GradientTransformationExtraA
         new = _step(rule, term, old, _tree.cast_like(updates, params), extra_args)
         # The method has no use for a gradient from outside the set: this update only projects.
         new = _tree.where(is_outside, old, new)
-        return move(term, params, new.query), pack(rule, term, new)
+        return widened_like(move(term, params, new.query), updates), pack(rule, term, new)
 
     return optax.GradientTransformationExtraArgs(init, skipping_frozen(rule.name, update, at_rest))
 

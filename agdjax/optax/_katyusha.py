@@ -15,7 +15,7 @@ from agdjax.methods._rule import Schedule, option_at, prox_gradient_step
 from agdjax.optax._frozen import skipping_frozen
 from agdjax.optax._options import as_number, is_injected_zero
 from agdjax.optax._state import KatyushaState
-from agdjax.optax._updates import feasible_start, move, projected, required_params
+from agdjax.optax._updates import feasible_start, move, projected, required_params, widened_like
 from agdjax.optax._variance import correction
 from agdjax.prox._term import Term, as_term
 
@@ -84,7 +84,7 @@ def katyusha(
         # The move as it was rounded, or z and x̃ would drift by a rounding of x at every step.
         way = _tree.sub(target, x)
         state = state._replace(lead_offset=_tree.sub(lead, way), anchor_offset=_tree.sub(state.anchor_offset, way))
-        return move(term, params, target), state
+        return widened_like(move(term, params, target), updates), state
 
     steps = optax.GradientTransformationExtraArgs(init, skipping_frozen("katyusha", update, at_rest))
     return optax.chain(correction("katyusha"), steps)

@@ -18,6 +18,7 @@ from agdjax.methods.nesterov import nesterov
 from agdjax.optax._frozen import skipping_frozen
 from agdjax.optax._options import rule_and_term
 from agdjax.optax._state import CentredState, NesterovState, ScaleByNesterovState
+from agdjax.optax._updates import widened_like
 from agdjax.prox._term import Zero
 
 
@@ -37,7 +38,7 @@ def centred(rule: Rule, plain_state: Any = NesterovState, sign: int = 1) -> opta
         offset = _tree.sub(new.x, new.query)
         # This is `new.query`. Read from the new offset, it lets XLA overwrite the old one instead of copying it.
         move = _tree.sub(new.x, offset)
-        return _tree.scale(sign, move), stored(new, offset)
+        return widened_like(_tree.scale(sign, move), updates), stored(new, offset)
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any) -> tuple[PyTree, Any]:
         # `params` are optional here, and the offset has their shapes.

@@ -13,7 +13,7 @@ from agdjax.methods._rule import Schedule, option_at
 from agdjax.optax._frozen import skipping_frozen
 from agdjax.optax._options import as_number
 from agdjax.optax._state import ProximalState
-from agdjax.optax._updates import move, projected, required_params
+from agdjax.optax._updates import move, projected, required_params, widened_like
 from agdjax.prox._term import Term, as_term
 
 
@@ -53,6 +53,6 @@ def proximal(prox: Term | None, learning_rate: ArrayLike | Schedule) -> optax.Gr
     ) -> tuple[PyTree, ProximalState]:
         params = required_params("proximal", params)
         x = term.prox(_tree.add_scaled(params, 1, updates), option_at(rate, state.step, params))
-        return move(term, params, x), ProximalState(optax.safe_increment(state.step), x)
+        return widened_like(move(term, params, x), updates), ProximalState(optax.safe_increment(state.step), x)
 
     return optax.GradientTransformationExtraArgs(init, skipping_frozen("proximal", update, at_rest))

@@ -36,6 +36,18 @@ def feasible_start(term: Term, params: PyTree, is_first: Array) -> tuple[PyTree,
     return project() if is_first else (params, False)
 
 
+def widened_like(moves: PyTree, grads: PyTree) -> PyTree:
+    """`moves`, at least as precise as the gradients. `optax.apply_if_finite` expects updates in their dtype."""
+
+    def widen(leaf: Array, grad: Array) -> Array:
+        given = jax.typeof(grad)
+        kind = jnp.complexfloating if jnp.iscomplexobj(leaf) else jnp.floating
+        is_wider = jnp.issubdtype(given.dtype, kind) and given.dtype.itemsize > leaf.dtype.itemsize
+        return leaf.astype(given.dtype) if is_wider and not given.weak_type else leaf
+
+    return jax.tree.map(widen, moves, grads)
+
+
 def move(term: Term, params: PyTree, target: PyTree) -> PyTree:
     """The update that takes `params` to `target`.
 

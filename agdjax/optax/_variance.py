@@ -13,6 +13,7 @@ from agdjax._core._problem import as_point
 from agdjax.optax._evaluation import with_keywords
 from agdjax.optax._paths import Path, by_path, is_under, none_paths, overlay, require_in_params
 from agdjax.optax._state import KatyushaState, VarianceState
+from agdjax.optax._updates import widened_like
 
 
 def reduce_variance() -> optax.GradientTransformationExtraArgs:
@@ -72,7 +73,8 @@ def correction(owner: str) -> optax.GradientTransformationExtraArgs:
         given = _tree.cast_like(list(grads.values()), at_anchor)
         # The difference first: it is small near the solution, where either batch gradient would swamp the full one.
         reduced = _tree.add_scaled(_tree.sub(given, _tree.conj(at_anchor)), 1, [full[path] for path in grads])
-        return overlay(updates, dict(zip(grads, _tree.where(state.is_set, reduced, given), strict=True))), state
+        corrected = widened_like(_tree.where(state.is_set, reduced, given), list(grads.values()))
+        return overlay(updates, dict(zip(grads, corrected, strict=True))), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

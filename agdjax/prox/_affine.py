@@ -27,7 +27,7 @@ from agdjax.prox._arithmetic import (
     unflatten,
     with_derivative_of,
 )
-from agdjax.prox._base import Constraint, enforced, require_numbers, rounding_allowance
+from agdjax.prox._base import Constraint, as_numbers, enforced, rounding_allowance
 from agdjax.prox._parameters import paired
 from agdjax.prox._singular import decompose
 from agdjax.prox._term import Term
@@ -150,8 +150,8 @@ def _orthonormalize(matrix: Array, target: Array) -> tuple[Array, Array, Array]:
 
 
 def _planar(kind: Any, a: PyTree, b: ArrayLike) -> Term:
-    require_numbers(kind._name, "a", a, real=False)
-    require_numbers(kind._name, "b", b, scalar=True)
+    a = as_numbers(kind._name, "a", a, real=False)
+    b = as_numbers(kind._name, "b", b, scalar=True)
     return enforced(kind(a, b))
 
 
@@ -184,8 +184,8 @@ def affine(A: ArrayLike, b: ArrayLike) -> Term:
         A: A dense matrix of shape (m, n), where x has n coordinates.
         b: A vector of length m, or one number for all rows.
     """
-    require_numbers("affine", "A", A, real=False)
-    require_numbers("affine", "b", b, real=False)
+    A = as_numbers("affine", "A", A, real=False)
+    b = as_numbers("affine", "b", b, real=False)
     with _checks.eagerly():
         matrix, target = as_floats((jnp.asarray(A), jnp.asarray(b)))
         if matrix.ndim != 2 or matrix.size == 0 or target.shape not in ((), matrix.shape[:1]):

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from agdjax._base import _checks, _tree
 from agdjax._base._pytree import function_name
+from agdjax._base._tables import tables_as_arrays
 from agdjax._base._tree import PyTree
 from agdjax.prox._arithmetic import any_of, as_floats, lift, restore
 from agdjax.prox._term import Term
@@ -137,10 +138,10 @@ class BoundedSet(Constraint):
 
 def checked(term: Builtin, *, scalars: tuple[str, ...] = ()) -> Term:
     """`term`, once its parameters are known to be real numbers that meet its conditions."""
-    for field in dataclasses.fields(term):  # type: ignore[arg-type]
-        if not field.metadata.get("static"):
-            require_numbers(term.name, field.name, getattr(term, field.name), scalar=field.name in scalars)
-    return enforced(term)
+    fields = dataclasses.fields(term)  # type: ignore[arg-type]
+    names = [field.name for field in fields if not field.metadata.get("static")]
+    parameters = {name: as_numbers(term.name, name, getattr(term, name), scalar=name in scalars) for name in names}
+    return enforced(dataclasses.replace(term, **parameters))  # type: ignore[type-var]
 
 
 def enforced(term: Builtin) -> Term:
@@ -149,7 +150,8 @@ def enforced(term: Builtin) -> Term:
     return term
 
 
-def require_numbers(owner: str, name: str, value: Any, *, scalar: bool = False, real: bool = True) -> None:
+def as_numbers(owner: str, name: str, value: Any, *, scalar: bool = False, real: bool = True) -> PyTree:
+    value = tables_as_arrays(value)
     if value is None or not all(_is_number(leaf) for leaf in jax.tree.leaves(value)):
         raise TypeError(f"{owner}: `{name}` must be a number, an array or a pytree of them, not {value!r}.")
     if real and any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
@@ -159,6 +161,7 @@ def require_numbers(owner: str, name: str, value: Any, *, scalar: bool = False, 
             f"{owner}: `{name}` must be a single number, not {summary(value)}. For several, use `per_leaf` or "
             "`jax.vmap`."
         )
+    return value
 
 
 def require_function(owner: str, name: str, value: Any) -> None:

@@ -14,6 +14,7 @@ from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
 from agdjax._base import _checks, _tree
+from agdjax._base._loops import with_free_sharding
 from agdjax._base._pytree import pytree_dataclass, static
 from agdjax._base._tree import PyTree
 from agdjax.prox._arithmetic import add_up, clamp, flatten, safe_unit, unflatten, with_derivative_of
@@ -57,6 +58,7 @@ def _locate(v: Array, lower: Array, upper: Array, a: Array, b: Array) -> tuple[A
     return jnp.where(curvature == 0, on_flat, jnp.clip(surplus / curvature, start, stop)), at_lower, at_upper
 
 
+@with_free_sharding
 @jax.jit
 def _project_vector(v: Array, lower: Array, upper: Array, a: Array, b: Array) -> Array:
     constants = stop_gradient((lower, upper, a, b))
@@ -84,6 +86,7 @@ def _project_vector(v: Array, lower: Array, upper: Array, a: Array, b: Array) ->
     return jnp.where(jnp.any(jnp.isnan(v)), jnp.nan, with_derivative_of(x, clamp(x, lower, upper)))
 
 
+@with_free_sharding
 @jax.jit
 def _cheapest_vertex(costs: Array, lower: Array, upper: Array, a: Array, b: Array) -> Array:
     """The continuous knapsack: from the lower corner, raise the coordinates in order of cost per unit of ⟨a, x⟩."""

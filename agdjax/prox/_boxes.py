@@ -11,7 +11,7 @@ from agdjax._base import _checks
 from agdjax._base._pytree import pytree_dataclass, static
 from agdjax._base._tree import PyTree
 from agdjax.prox._arithmetic import any_of, clamp, confinement, magnitude, phase, rebuild, times
-from agdjax.prox._base import BoundedSet, Constraint, checked, require_numbers
+from agdjax.prox._base import BoundedSet, Constraint, as_numbers, checked
 from agdjax.prox._elementwise import Separable
 from agdjax.prox._parameters import aligned, paired
 from agdjax.prox._term import Term
@@ -89,11 +89,8 @@ def bound_conditions(owner: str, lower: PyTree, upper: PyTree) -> list[_checks.C
 
 def are_finite(owner: str, **bounds: Any) -> bool:
     """Whether no bound is known to be infinite."""
-    for name, bound in bounds.items():
-        require_numbers(owner, name, bound)
-    return all(
-        _checks.is_traced(leaf) or np.isfinite(np.asarray(leaf, float)).all() for leaf in jax.tree.leaves(bounds)
-    )
+    leaves = jax.tree.leaves([as_numbers(owner, name, bound) for name, bound in bounds.items()])
+    return all(_checks.is_traced(leaf) or np.isfinite(np.asarray(leaf, float)).all() for leaf in leaves)
 
 
 def nonnegative() -> Term:

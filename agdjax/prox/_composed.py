@@ -13,7 +13,7 @@ from agdjax._base import _checks
 from agdjax._base._pytree import as_pytree
 from agdjax._base._tree import PyTree
 from agdjax.prox._arithmetic import as_floats
-from agdjax.prox._base import require_function, require_numbers
+from agdjax.prox._base import as_numbers, require_function
 from agdjax.prox._elementwise import L1
 from agdjax.prox._groups import GroupL2
 from agdjax.prox._parameters import normalize_axis
@@ -73,7 +73,7 @@ def total_variation(weight: PyTree, *, axes: int | Sequence[int] | None = None, 
         axes: The axes along which differences are taken. By default all.
         isotropic: Whether the norm is the Euclidean one, which favours no direction, or the sum of absolute values.
     """
-    require_numbers("total_variation", "weight", weight)
+    weight = as_numbers("total_variation", "weight", weight)
     with _checks.eagerly():
         _checks.enforce("total_variation", _checks.nonnegative("weight", weight))
     chosen = None if axes is None else tuple(map(operator.index, axes if isinstance(axes, Sequence) else [axes]))

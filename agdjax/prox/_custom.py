@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from agdjax._base import _tree
 from agdjax._base._pytree import as_pytree, pytree_dataclass
+from agdjax._base._tables import tables_as_arrays
 from agdjax._base._tree import PyTree
 from agdjax.prox._base import Builtin, Constraint, require_function, summary
 from agdjax.prox._term import Term
@@ -133,4 +134,4 @@ def from_projection(fn: Callable[..., Any], *args: Any) -> Term:
         *args: Its parameters: numbers, arrays or pytrees of them. New values do not recompile.
     """
     require_function("from_projection", "fn", fn)
-    return FromProjection(as_pytree(fn), args)
+    return FromProjection(as_pytree(fn), tables_as_arrays(args))

@@ -9,10 +9,11 @@ from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
 from agdjax._base import _checks, _tree
+from agdjax._base._loops import with_free_sharding
 from agdjax._base._pytree import pytree_dataclass
 from agdjax._base._tree import PyTree
 from agdjax.prox._arithmetic import flatten, magnitude, phase, run_means, times, unflatten
-from agdjax.prox._base import Builtin, checked, require_numbers
+from agdjax.prox._base import Builtin, as_numbers, checked
 from agdjax.prox._term import Term
 
 
@@ -44,6 +45,7 @@ def _pool_starts(values: Array) -> Array:
     return jnp.ones(n, bool).at[merged].set(False, mode="drop")
 
 
+@with_free_sharding
 @jax.jit
 def _shrink_sorted(v: Array, thresholds: Array) -> Array:
     sizes = magnitude(v)
@@ -88,7 +90,7 @@ def sorted_l1(weights: ArrayLike | list[float]) -> Term:
     Args:
         weights: A vector with one entry per coordinate of x, non-negative and non-increasing.
     """
-    require_numbers("sorted_l1", "weights", weights)
+    weights = as_numbers("sorted_l1", "weights", weights)
     with _checks.eagerly():
         vector = jnp.asarray(weights)
     if vector.ndim != 1:

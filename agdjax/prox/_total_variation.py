@@ -9,6 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from agdjax._base import _checks
+from agdjax._base._loops import with_free_sharding
 from agdjax._base._pytree import pytree_dataclass, static
 from agdjax._base._tree import PyTree
 from agdjax.prox._arithmetic import add_up, magnitude, rebuild, run_means
@@ -96,6 +97,7 @@ def _jump_signs(y: Array, weights: Array) -> Array:
     return jax.lax.scan(step_back, ranges[-1, 0], ranges[:-1], reverse=True)[1]
 
 
+@with_free_sharding
 @jax.jit
 def _denoise(y: Array, weights: Array) -> Array:
     signs = _jump_signs(stop_gradient(y), stop_gradient(weights))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from agdjax._base import _checks, _tree
+from agdjax._base import _checks, _loops, _tree
 from agdjax._base._pytree import as_pytree, pytree_dataclass
 from agdjax._base._tree import PyTree
 from agdjax.prox._arithmetic import any_of, as_floats, lift, restore
@@ -40,11 +40,11 @@ def _check_orthonormal(forward: Transform, inverse: Transform | None, x: PyTree)
         return
     random = np.random.default_rng(0)
     probe = jax.tree.map(lambda leaf: random.standard_normal(leaf.shape).astype(leaf.dtype), lift(as_floats(x)))
-    arguments = forward, inverse, probe
-    if _checks.is_traced(arguments) or _checks.is_traced(jax.make_jaxpr(_round_trip)(*arguments).consts):
+    # No `jit`, which would remember an earlier meaning of these functions.
+    with _loops.outside_shard_map(), jax.ensure_compile_time_eval():
+        image, returned = _round_trip(forward, inverse, as_floats(probe))
+    if _checks.is_traced((image, returned)):
         return
-    # Compiled ahead of time, it runs at once even inside a trace.
-    image, returned = jax.jit(_round_trip).lower(*arguments).compile()(*arguments)
     start, middle, end = (
         np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))])
         for tree in jax.device_get((probe, image, returned))

@@ -5,6 +5,7 @@ import gc
 import os
 import subprocess
 import sys
+import types
 import weakref
 
 import jax
@@ -17,7 +18,10 @@ from scipy.special import logit
 import agdjax
 from agdjax import prox
 from agdjax._cache import _staging, _store
-from tests.core.shared import SIZE, count_compilations, data, squares
+from agdjax._cache._functions import split_functions
+from agdjax._cache._hidden_code import has_hidden_code
+from agdjax._solve._request import make_request
+from tests.core.shared import SIZE, count_compilations, data, every_solver, squares
 
 CHEAP = agdjax.gradient_descent(0.5)
 
@@ -130,22 +134,88 @@ def test_f_that_holds_a_solver_compiles_once(f, slope):
     assert not later and float(found) == pytest.approx(slope, rel=1e-5)
 
 
-def test_arrays_that_are_compiled_in_are_not_kept_without_limit(monkeypatch):
-    monkeypatch.setattr(_store, "_MOST_BYTES", 1000)
+def compiled_in(large):
+    inner = jax.jit(lambda x: x * large[0])
+    return lambda x: inner(x)
 
-    def entry(problem, x):
-        return problem.value(x)
 
-    def value(level):
-        large = jnp.full(1000, level)
-        inner = jax.jit(lambda x: x * large.mean())
-        assert _staging.call_compiled(entry, agdjax.Problem(lambda x: inner(x)), 1.0, 1.0) == pytest.approx(level)
+def only_in_a_rule(large):
+    """No trace shows this array: it is behind a view, in a list, in an object."""
+    holder = types.SimpleNamespace(parts=[large[:1]])
+    f = jax.custom_jvp(lambda x: x)
+    f.defjvp(lambda xs, tangents: (f(*xs), len(holder.parts) * tangents[0]))
+    return f
+
+
+@pytest.mark.parametrize(("holding", "full"), [(compiled_in, jnp.full), (only_in_a_rule, np.full)])
+def test_the_bound_on_memory_counts_whatever_a_solve_keeps_alive(monkeypatch, holding, full):
+    monkeypatch.setattr(_staging, "_solves", _store.Store())
+    monkeypatch.setattr(_store, "_MOST_BYTES", 2_500_000)
+
+    def solve(level):
+        large = full(125_000, level)  # a megabyte
+        f = holding(large)
+        _staging.call_compiled(value_and_grad, agdjax.Problem(lambda x: level * f(x)), 1.0, 1.0)
         return weakref.ref(large)
 
-    arrays = [value(level) for level in (1.0, 2.0)]
-    jax.clear_caches()
+    arrays = [solve(level) for level in (1.0, 2.0, 3.0, 4.0)]
     gc.collect()
-    assert arrays[0]() is None
+    assert [array() is not None for array in arrays] == [False, True, True, True]
+
+
+def test_data_that_the_latest_solve_holds_too_evicts_nothing(monkeypatch):
+    monkeypatch.setattr(_staging, "_solves", _store.Store())
+    monkeypatch.setattr(_store, "_MOST_BYTES", 500_000)
+    f = only_in_a_rule(np.ones(125_000))
+    for level in 1.0, 2.0, 3.0:
+        _staging.call_compiled(value_and_grad, agdjax.Problem(lambda x, c=level: c * f(x)), 1.0, 1.0)
+    assert len(_staging._solves.latest_first()) == 3
+
+
+def test_the_solve_that_was_used_longest_ago_is_dropped(monkeypatch):
+    monkeypatch.setattr(_store, "_MOST_SOLVES", 2)
+    store = _store.Store()
+    for solve in "abac":
+        store.keep(solve, has_grown=False)
+    assert store.latest_first() == ["c", "a"]
+
+
+def test_an_eager_solve_holds_none_of_the_users_functions():
+    def entry(problem, x):
+        return problem.prox.prox(x)
+
+    class Bound:
+        def project(self, x):
+            return jnp.minimum(x, 0.5)
+
+    bound = Bound()
+    problem, held = agdjax.Problem(jnp.square, prox=prox.from_projection(bound.project)), weakref.ref(bound)
+    assert _staging.call_compiled(entry, problem, 1.0, 1.0) == 0.5
+    del bound, problem
+    gc.collect()
+    assert held() is None
+
+
+def test_no_solver_of_ours_counts_as_code_that_cannot_be_compared():
+    x = np.zeros(SIZE)
+    for name, (solver, term) in every_solver().items():
+        problem = agdjax.Problem(squares, data(), term)
+        request = make_request("minimize", problem, x, solver=solver, tol=None)
+        structure, _ = split_functions((problem.prox, request), x)[1]
+        assert not has_hidden_code(structure, jax.tree.structure(x)), name
+
+
+def test_an_eager_optax_loop_compiles_only_at_its_start():
+    term = prox.transformed(prox.from_projection(lambda x: jnp.clip(x, 0, 1)), lambda x: x[::-1])
+    opt, x = agdjax.optax.fista(0.5, prox=term), jnp.array([2.0, 0.5])
+
+    def two_updates():
+        return opt.update(x, opt.update(x, opt.init(x), x)[1], x)[1]
+
+    two_updates()
+    with count_compilations() as later:
+        state = two_updates()
+    assert not later and state.step == 0  # x is outside the set, so each update only projects
 
 
 def test_compiler_options_reach_only_an_eager_call_and_only_if_jaxlib_knows_them(monkeypatch):

@@ -114,6 +114,20 @@ def test_an_integer_field_is_named_and_an_index_says_how_to_hold_it(name, degree
     assert [warning.filename for warning in caught] == [__file__]
 
 
+@pytest.mark.parametrize("name", ENTRY_POINTS)
+@pytest.mark.parametrize("table", [np.ones(3), jnp.ones(3)], ids=["numpy", "jax"])
+def test_indices_into_data_are_named_in_the_error_itself(name, table):
+    model = Polynomial(jnp.ones(2), jnp.array([0, 1]))
+    with pytest.warns(UserWarning, match="degree"), pytest.raises(TypeError) as caught:
+        ENTRY_POINTS[name](lambda model: table[model.degree] @ model.coefficients, model)
+    assert "`x0.degree`" in str(caught.value) and "equinox.partition" in str(caught.value)
+
+
+def test_another_fault_is_not_blamed_on_an_integer_field():
+    with pytest.warns(UserWarning, match="degree"), pytest.raises(KeyError):
+        agdjax.minimize(lambda model: {}["missing"], Polynomial(jnp.ones(2)))
+
+
 def test_an_integer_field_still_becomes_a_float():
     with pytest.warns(UserWarning, match="degree"):
         result = agdjax.minimize(lambda model: (model.degree - 2.5) ** 2 / 2, Polynomial(jnp.ones(0)), solver=CHEAP)

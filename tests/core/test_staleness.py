@@ -3,6 +3,8 @@
 Where a whole solve is not the point, a small entry that compiles quickly runs the same part of the problem.
 """
 
+import gc
+import weakref
 from typing import NamedTuple
 
 import equinox
@@ -15,6 +17,8 @@ import agdjax
 from agdjax import prox
 from agdjax._base._pytree import as_pytree
 from agdjax._cache._staging import call_compiled
+from agdjax._curvature._sensitivity import System
+from agdjax._solve import _sums
 from tests.core.shared import count_compilations
 
 CHEAP = agdjax.gradient_descent(0.5)
@@ -344,3 +348,104 @@ def test_a_float_that_is_a_static_argument_of_a_jit():
     f = jax.jit(g, static_argnums=1)
     assert agdjax.minimize(f, 0.0, 2.0, solver=CHEAP).x == pytest.approx(2)
     assert [at_one(gradient, lambda x, root: f(x, root), root) for root in (3.0, -3.0)] == [-2, 0]
+
+
+def test_a_batching_rule_that_reads_a_dict():
+    settings = {}
+    f = jax.custom_batching.custom_vmap(lambda x: x)
+    f.def_vmap(lambda size, is_batched, x: (x + settings["offset"], True))
+
+    def entry(problem, x):
+        return jax.vmap(problem.value)(x[None])[0]
+
+    for settings["offset"] in 1.0, 2.0:
+        assert at_one(entry, f) == 1 + settings["offset"]
+
+
+def operator(matrix):
+    """A product whose adjoint is written out, as imaging operators come."""
+    apply = jax.custom_vjp(lambda x: matrix @ x)
+    apply.defvjp(lambda x: (apply(x), None), lambda _, cotangent: (matrix.T @ cotangent,))
+    return apply
+
+
+def adjoint_of_rows(problem, rows, x):
+    return jax.grad(lambda x: rows.fn(x)[0].sum())(x)
+
+
+def adjoint_in_composed(matrix):
+    x = jnp.ones(matrix.shape[1])
+    rows = _sums.rows_at((prox.composed(prox.l1(0.2), operator(matrix)),), x)
+    return call_compiled(adjoint_of_rows, agdjax.Problem(jnp.sum), x, rows, x)
+
+
+def test_the_adjoint_of_a_composed_operator_is_that_of_its_own_matrix():
+    first, second = jnp.array([[1.0, 2.0]]), jnp.array([[3.0, 4.0]])
+    assert [adjoint_in_composed(each).tolist() for each in (first, second)] == [[1, 2], [3, 4]]
+    with count_compilations() as later:
+        adjoint_in_composed(first)
+    assert not later
+
+
+def test_clearing_jaxs_caches_releases_the_matrix_of_an_operator():
+    matrix = jnp.array([[5.0, 6.0]])
+    assert adjoint_in_composed(matrix).tolist() == [5, 6]
+    held = weakref.ref(matrix)
+    del matrix
+    jax.clear_caches()
+    gc.collect()
+    assert held() is None
+
+
+def test_a_function_in_a_new_kind_of_argument_is_compared_with_its_rules():
+    def by_position(problem, holder):
+        return jax.grad(jax.grad(holder["function"]))(1.0)
+
+    def by_keyword(problem, *, function):
+        return by_position(problem, {"function": function})
+
+    for curvature in 2.0, 3.0:
+        function, problem = with_slope(with_slope(lambda x, c=curvature: c)), agdjax.Problem(jnp.square)
+        assert call_compiled(by_position, problem, 1.0, {"function": as_pytree(function)}) == curvature
+        assert call_compiled(by_keyword, problem, 1.0, function=function) == curvature
+
+
+def test_code_without_a_stand_in_is_never_answered_from_the_cache():
+    settings = {}
+
+    def scaled(x):
+        return settings["slope"] * x
+
+    @jax.tree_util.register_static
+    class OwnTerm(prox.Term):
+        def prox(self, v, step=1.0):
+            return scaled(v)
+
+    def in_a_tuple(problem, x, *, functions):
+        return functions[0](x)
+
+    def in_a_static_field(problem, system):
+        return system.linear_solver(1.0)
+
+    def in_x_too(problem, x):
+        return problem.prox.prox(x["w"])
+
+    own, system = OwnTerm(), System(None, None, None, None, None, scaled)
+    x = {"activation": as_pytree(scaled), "w": 1.0}
+    for settings["slope"] in 2.0, 3.0:
+        found = [
+            at_one(prox_slope, term=own),
+            at_one(in_a_tuple, functions=(scaled,)),
+            call_compiled(in_a_static_field, agdjax.Problem(jnp.square), 1.0, system),
+            call_compiled(in_x_too, agdjax.Problem(lambda x: x["w"], prox=prox.from_projection(scaled)), x, x),
+        ]
+        assert found == [settings["slope"]] * 4
+
+
+def test_the_check_of_a_transform_sees_a_changed_setting():
+    settings = {"gain": 1.0}
+    term = prox.transformed(prox.l1(1.0), lambda x: settings["gain"] * x.at[:].get()[::-1])
+    assert term.prox(np.array([3.0, 0.5])).tolist() == [2, 0]
+    settings["gain"] = 2.0
+    with pytest.raises(ValueError, match="orthonormal"):
+        term.prox(np.array([3.0, 0.5]))

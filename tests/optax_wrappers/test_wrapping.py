@@ -172,3 +172,37 @@ def test_value_and_grad_from_state_finds_only_optax_fields():
     opt, x = optax.chain(nesterov(0.5), optax.scale_by_backtracking_linesearch(5, store_grad=True)), np.ones(2)
     value, grad = optax.value_and_grad_from_state(lambda x: jnp.sum(x**2))(x, state=opt.init(x))
     assert_close((value, grad), (2.0, 2 * x))
+
+
+def test_proximal_acts_once_for_each_accumulated_step_inside_multi_steps():
+    opt = optax.MultiSteps(optax.chain(optax.sgd(0.5), proximal(prox.l1(1.0), 0.5)), 4, accumulator_dtype=np.float64)
+    x = jnp.array(4.0)
+    state, update = opt.init(x), jax.jit(opt.update)
+    for _ in range(4):
+        updates, state = update(jnp.array(2.0), state, x)
+        x = optax.apply_updates(x, updates)
+    assert x == 4 - 0.5 * 2 - 0.5
+
+
+HALF_PRECISION = {str(case): case.optimizer() for case in FIXED} | {
+    "proximal": optax.chain(optax.sgd(0.5), proximal(L1, 0.5)),
+    "scale_by_nesterov": scale_by_nesterov(0.5),
+    "katyusha": agdjax.optax.katyusha(0.5, 4, prox=L1),
+    "reduce_variance": agdjax.optax.reduce_variance(),
+}
+
+
+@pytest.mark.parametrize("name", HALF_PRECISION)
+def test_apply_if_finite_takes_gradients_that_are_wider_than_the_parameters(name):
+    opt, x = optax.apply_if_finite(HALF_PRECISION[name], 3), jnp.zeros(2, jnp.bfloat16)
+    update = functools.partial(opt.update, value_fn=jnp.sum)
+    updates, state = jax.eval_shape(update, jnp.ones(2, jnp.float32), jax.eval_shape(opt.init, x), x)
+    assert updates.dtype == jnp.float32
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, jax.eval_shape(opt.init, x))
+
+
+def test_wider_updates_take_half_precision_parameters_to_the_same_point():
+    inner, x = fista(0.5, prox=prox.l1(0.25)), jnp.array([1.0, 0.3], jnp.bfloat16)
+    guarded, grad = optax.apply_if_finite(inner, 3), jnp.array([-0.5, 0.5], jnp.float32)
+    found = optax.apply_updates(x, jax.jit(guarded.update)(grad, guarded.init(x), x)[0])
+    assert found.dtype == jnp.bfloat16 and found.tolist() == [1.125, 0]
