@@ -1,6 +1,6 @@
 """Solves and their gradients under `shard_map` and on Explicit meshes. A script, as it needs two devices.
 
-`python tests/on_meshes.py --all` tries every solver.
+`python tests/on_meshes.py --all` tries every solver, and `--terms` the terms that sort or scan.
 """
 
 import sys
@@ -58,11 +58,36 @@ def check(name, entry):
             jax.tree.map(agree, found, (gradient[0], x[0]))
 
 
+def check_terms_that_sort_or_scan():
+    points = SIGNALS[:, :SIZE]
+    section = prox.box_section(0.0, 1.0, 1.0, 2.0)
+    for term in prox.sorted_l1(np.linspace(1, 0.1, SIZE)), prox.total_variation_1d(0.3), section:
+
+        def uses(v, term=term):
+            x = term.prox(v, 0.5)
+            return x * x + term.value(x) + (term.linear_oracle(v) if term.has_linear_oracle else 0)
+
+        def solve(v, term=term):
+            solver = agdjax.gradient_descent(0.5)
+            return agdjax.minimize(lambda x: ((x - v) ** 2).sum() / 2, 0 * v, prox=term, solver=solver).x
+
+        expected = with_gradient(jax.vmap(uses))(points), jax.jit(jax.vmap(term.prox))(points)
+        with jax.set_mesh(jax.make_mesh((2,), ("devices",))):
+            split = jax.device_put(points, P("devices"))
+            found = with_gradient(jax.vmap(uses))(split), jax.jit(jax.vmap(solve))(split)
+        for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+            np.testing.assert_allclose(one, other, atol=1e-6, err_msg=term.name)
+            assert one.sharding.spec[0] == "devices"
+
+
 if __name__ == "__main__":
     chosen = [("auto", agdjax.minimize), ("fista", agdjax.minimize_batch), ("nesterov", agdjax.run)]
     if "--all" in sys.argv:
         chosen = [(name, entry) for name in SOLVERS for entry in (agdjax.minimize, agdjax.run, agdjax.minimize_batch)]
         chosen.append(("sum", agdjax.minimize))
+    if "--terms" in sys.argv:
+        chosen = []
+        check_terms_that_sort_or_scan()
     for pair in chosen:
         check(*pair)
     print("All agree with one device.")

@@ -18,11 +18,11 @@ from tests.prox.cases import CASES
 ROOT = pathlib.Path(__file__).parents[1]
 
 
-def output_of(example):
+def output_of(example, *options):
     """The examples assert their own answers, shardings and collectives. Devices are fixed when a process starts."""
     environment = {**os.environ, "PYTHONPATH": str(ROOT)}
     done = subprocess.run(
-        [sys.executable, example.__file__], capture_output=True, text=True, timeout=190, env=environment
+        [sys.executable, example.__file__, *options], capture_output=True, text=True, timeout=190, env=environment
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -39,8 +39,10 @@ def test_four_devices():
 
 
 @pytest.mark.slow
-def test_shard_map_and_explicit_meshes():
-    assert "All agree with one device" in output_of(types.SimpleNamespace(__file__=ROOT / "tests" / "on_meshes.py"))
+@pytest.mark.parametrize("options", [(), ("--terms",)], ids=["solvers", "terms"])
+def test_shard_map_and_explicit_meshes(options):
+    script = types.SimpleNamespace(__file__=ROOT / "tests" / "on_meshes.py")
+    assert "All agree with one device" in output_of(script, *options)
 
 
 @pytest.mark.slow

@@ -59,6 +59,11 @@ def _shrink_sorted(v: Array, thresholds: Array) -> Array:
     return jnp.where(is_free, v, times(phase(v), jnp.where(pooled < 0, 0, pooled)))
 
 
+@with_free_sharding
+def _descending(sizes: Array) -> Array:
+    return jnp.sort(sizes, descending=True)
+
+
 @pytree_dataclass
 class SortedL1(Builtin, name="sorted_l1"):
     weights: Any
@@ -77,7 +82,7 @@ class SortedL1(Builtin, name="sorted_l1"):
 
     def _evaluate(self, x: PyTree) -> Array:
         sizes = magnitude(flatten(x))
-        return jnp.sum(self._weights(sizes) * jnp.sort(sizes, descending=True))
+        return jnp.sum(self._weights(sizes) * _descending(sizes))
 
     def _conditions(self) -> list[_checks.Condition]:
         is_sorted = self.weights[..., 1:] <= self.weights[..., :-1]

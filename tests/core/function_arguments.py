@@ -23,6 +23,8 @@ X, BOX, CHEAP = np.array([1.0, 2.0]), prox.box(-4.0, 4.0), agdjax.gradient_desce
 CALLS = {}
 SLOW = set()
 DIFFERENTIATED = set()  # where a rule inside the function changes the result
+# The other slow calls are nothing but one compiled solve, which is cold if the cache has missed.
+COMPARED_AFTER_A_MISS = {"agdjax.Problem.fun", "agdjax.plot.paths.fun", "agdjax.prox.composed.fn"}
 
 
 def add(name, function_around, call, *, differentiated=False, slow=False):
@@ -137,7 +139,7 @@ add(
 
 def measures(**options):
     problem = agdjax.Problem(**{"fun": plain, **options})
-    smoothness = agdjax.estimate_smoothness(problem, X, num_steps=2)
+    smoothness = agdjax.estimate_smoothness(problem, X, num_steps=10)
     return agdjax.residual(problem, X), agdjax.certificate(problem, X, strong_convexity=0.1), smoothness
 
 
@@ -222,7 +224,7 @@ add("agdjax.optax.refresh.full_gradient", lambda bend: jax.grad(loss(bend)), cor
 add("agdjax.optax.reduce_variance.value_fn", loss, by_keyword(corrected, "value_fn"), differentiated=True)
 
 
-# Terms, in a compiled call that uses all of a term with its derivative, and in an eager optax loop from outside the set.
+# Terms: a compiled call that uses all of one with its derivative, and an eager optax loop from outside the set.
 
 
 def all_of_term(problem, x):

@@ -150,10 +150,10 @@ def only_in_a_rule(large):
 @pytest.mark.parametrize(("holding", "full"), [(compiled_in, jnp.full), (only_in_a_rule, np.full)])
 def test_the_bound_on_memory_counts_whatever_a_solve_keeps_alive(monkeypatch, holding, full):
     monkeypatch.setattr(_staging, "_solves", _store.Store())
-    monkeypatch.setattr(_store, "_MOST_BYTES", 2_500_000)
+    monkeypatch.setattr(_store, "_MOST_BYTES", 20_000_000)
 
     def solve(level):
-        large = full(125_000, level)  # a megabyte
+        large = full(1_000_000, level)  # 8 MB
         f = holding(large)
         _staging.call_compiled(value_and_grad, agdjax.Problem(lambda x: level * f(x)), 1.0, 1.0)
         return weakref.ref(large)
@@ -165,8 +165,8 @@ def test_the_bound_on_memory_counts_whatever_a_solve_keeps_alive(monkeypatch, ho
 
 def test_data_that_the_latest_solve_holds_too_evicts_nothing(monkeypatch):
     monkeypatch.setattr(_staging, "_solves", _store.Store())
-    monkeypatch.setattr(_store, "_MOST_BYTES", 500_000)
-    f = only_in_a_rule(np.ones(125_000))
+    monkeypatch.setattr(_store, "_MOST_BYTES", 4_000_000)
+    f = only_in_a_rule(np.ones(1_000_000))
     for level in 1.0, 2.0, 3.0:
         _staging.call_compiled(value_and_grad, agdjax.Problem(lambda x, c=level: c * f(x)), 1.0, 1.0)
     assert len(_staging._solves.latest_first()) == 3

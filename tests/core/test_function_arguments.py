@@ -1,5 +1,6 @@
 """Every public argument that takes a function answers for what that function means now."""
 
+import contextlib
 import dataclasses
 import inspect
 from typing import Any
@@ -14,13 +15,22 @@ import agdjax.plot
 import agdjax.problems
 from agdjax import prox
 from agdjax._cache import _functions, _staging, _store
-from tests.core.function_arguments import CALLS, DIFFERENTIATED, SLOW, X, own_init, own_update, plain
+from tests.core.function_arguments import (
+    CALLS,
+    COMPARED_AFTER_A_MISS,
+    DIFFERENTIATED,
+    SLOW,
+    X,
+    own_init,
+    own_update,
+    plain,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:agdjax did not converge")
 
 # Arguments of the type `Any` that hold data. A function among `args` is a part of f, and `options` are passed on.
 DATA = {"x", "x0", "args", "aux", "state", "query", "memory", "search", "like", "params", "values", "constants"}
-DATA |= {"options", "terms", "weight", "l1", "l2", "lower", "upper", "radius", "a"}
+DATA |= {"options", "args_axes", "terms", "weight", "l1", "l2", "lower", "upper", "radius", "a"}
 # These read the theorem of a solver of ours, and call nothing.
 NOT_CALLED = {"agdjax.guarantee.solver", "agdjax.steps_needed.solver", "agdjax.plot.convergence.solvers"}
 
@@ -58,6 +68,10 @@ class Knobs:
         return self.setting * scale(x)
 
 
+class Missed(Exception):
+    """The cache has no solve for this call, and would compile one."""
+
+
 def numbers(result):
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result)])
 
@@ -70,22 +84,28 @@ def test_a_changed_array_setting_or_rule_gives_what_a_cold_cache_does(name, monk
             patch.setattr(_staging, "_solves", _store.Store())
             return numbers(CALLS[name](dataclasses.replace(knobs).bend)())
 
-    knobs, store = Knobs(jnp.ones(2)), _store.Store()
-    monkeypatch.setattr(_staging, "_solves", store)
+    def give_up(*_):
+        raise Missed
+
+    def warm():
+        with monkeypatch.context() as patch:
+            if name in SLOW - COMPARED_AFTER_A_MISS:
+                patch.setattr(_staging, "_Solve", give_up)
+            return numbers(call())
+
+    knobs = Knobs(jnp.ones(2))
+    monkeypatch.setattr(_staging, "_solves", _store.Store())
     call = CALLS[name](knobs.bend)
-    last = numbers(call())
+    first = numbers(call())
+    np.testing.assert_array_equal(warm(), first)
     for knob, value in {"array": jnp.full(2, 0.9), "setting": 0.8, "slope": 0.7}.items():
-        setattr(knobs, knob, value)
-        before = store.latest_first()
-        found = numbers(call())
-        assert np.isfinite(found).all(), knob
-        if knob != "slope" or name in DIFFERENTIATED:
-            assert not np.array_equal(found, last), knob
-        # A call that compiled a solve of its own was cold. Only the entry points make nothing but such a solve.
-        was_cold = name in SLOW and "Problem" not in name and len(store.latest_first()) > len(before)
-        if not was_cold:
+        with monkeypatch.context() as patch, contextlib.suppress(Missed):
+            patch.setattr(knobs, knob, value)
+            found = warm()
             np.testing.assert_array_equal(found, cold(), err_msg=knob)
-        last = found
+            assert np.isfinite(found).all(), knob
+            if knob != "slope" or name in DIFFERENTIATED:
+                assert not np.array_equal(found, first), knob
 
 
 class Counter:
