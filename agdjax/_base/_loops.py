@@ -1,6 +1,5 @@
 """Loops and branches that compile to few kernels, and that work under `vmap` and on any mesh."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -36,15 +35,6 @@ def update_where(condition: Array, update: Callable[[Carry], Carry], carry: Carr
 
 def is_under_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
-
-
-def outside_shard_map() -> contextlib.AbstractContextManager[Any]:
-    """A context for work on constants alone, which JAX cannot do at once on the mesh of a `shard_map`."""
-    if not is_under_shard_map():
-        return contextlib.nullcontext()
-    mesh = jax.sharding.get_abstract_mesh()
-    whole = dict.fromkeys(mesh.manual_axes, jax.sharding.AxisType.Explicit)
-    return jax.sharding.use_abstract_mesh(mesh.update_axis_types(whole))
 
 
 def with_free_sharding(function: Callable[..., Array]) -> Callable[..., Array]:

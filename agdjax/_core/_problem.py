@@ -147,7 +147,7 @@ def as_point(x: PyTree, argument: str = "x0") -> PyTree:
 
 def as_start(owner: str, x0: PyTree, stacklevel: int) -> PyTree:
     """`x0` as a point, in which a model's leaves that are no numbers are held fixed."""
-    x0 = hold_fixed(tables_as_arrays(x0))
+    x0 = hold_fixed(x0)
     point = as_point(x0)
     warn_of_integer_fields(owner, x0, stacklevel + 1)
     return point

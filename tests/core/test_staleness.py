@@ -442,6 +442,18 @@ def test_code_without_a_stand_in_is_never_answered_from_the_cache():
         assert found == [settings["slope"]] * 4
 
 
+def test_the_check_of_a_transform_sees_the_arrays_of_an_inner_jit():
+    def with_gain(gain):
+        gains, key = jnp.full(2, gain), jax.random.key(0)
+        scaled = jax.jit(lambda x: gains * x)
+        term = prox.transformed(prox.l1(1.0), lambda x: jax.random.rademacher(key, (2,), float) * scaled(x))
+        return jax.eval_shape(term.prox, np.ones(2))
+
+    assert with_gain(1.0).shape == (2,)
+    with pytest.raises(ValueError, match="orthonormal"):
+        with_gain(2.0)
+
+
 def test_the_check_of_a_transform_sees_a_changed_setting():
     settings = {"gain": 1.0}
     term = prox.transformed(prox.l1(1.0), lambda x: settings["gain"] * x.at[:].get()[::-1])
