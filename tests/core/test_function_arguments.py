@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import enum
 import inspect
 from typing import Any
 
@@ -29,10 +30,11 @@ from tests.core.function_arguments import (
 pytestmark = pytest.mark.filterwarnings("ignore:agdjax did not converge")
 
 # Arguments of the type `Any` that hold data. A function among `args` is a part of f, and `options` are passed on.
-DATA = {"x", "x0", "args", "aux", "state", "query", "memory", "search", "like", "params", "values", "constants"}
+DATA = {"x", "x0", "args", "aux", "state", "query", "memory", "search", "like", "params", "constants"}
 DATA |= {"options", "args_axes", "terms", "weight", "l1", "l2", "lower", "upper", "radius", "a"}
 # These read the theorem of a solver of ours, and call nothing.
 NOT_CALLED = {"agdjax.guarantee.solver", "agdjax.steps_needed.solver", "agdjax.plot.convergence.solvers"}
+BUILTIN = Warning, enum.Enum  # their signatures are those of Python itself
 
 
 def may_take_a_function(parameter):
@@ -46,7 +48,7 @@ def test_every_public_argument_that_takes_a_function_has_a_call():
         f"{module.__name__}.{name}.{parameter.name}"
         for module in (agdjax, agdjax.prox, agdjax.optax, agdjax.plot, agdjax.problems)
         for name in module.__all__
-        if callable(public := getattr(module, name)) and not (isinstance(public, type) and issubclass(public, Warning))
+        if callable(public := getattr(module, name)) and not (isinstance(public, type) and issubclass(public, BUILTIN))
         for parameter in inspect.signature(public).parameters.values()
         if may_take_a_function(parameter)
     }
