@@ -100,7 +100,7 @@ def test_a_changed_array_setting_or_rule_gives_what_a_cold_cache_does(name, monk
     call = CALLS[name](knobs.bend)
     first = numbers(call())
     np.testing.assert_array_equal(warm(), first)
-    for knob, value in {"array": jnp.full(2, 0.9), "setting": 0.8, "slope": 0.7}.items():
+    for knob, value in {"array": 0.9 * knobs.array, "setting": 0.8, "slope": 0.7}.items():
         with monkeypatch.context() as patch, contextlib.suppress(Missed):
             patch.setattr(knobs, knob, value)
             found = warm()
