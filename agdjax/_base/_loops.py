@@ -53,6 +53,16 @@ def with_free_sharding(function: Callable[..., Array]) -> Callable[..., Array]:
     return call
 
 
+def is_stepping() -> bool:
+    """Whether `jax.disable_jit()` is in force. The user's functions must then be called with numbers alone."""
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def types_of(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """The shapes and dtypes of a call's result."""
+    return function(*arguments) if is_stepping() else jax.eval_shape(function, *arguments)
+
+
 def is_on_mesh(tree: PyTree) -> bool:
     return not _mesh_of(tree).empty
 

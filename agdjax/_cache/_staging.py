@@ -15,6 +15,7 @@ from typing import Any
 import jax
 from jax.tree_util import Partial
 
+from agdjax._base import _loops
 from agdjax._base._tree import PyTree
 from agdjax._cache import _tracing
 from agdjax._cache._fingerprint import Fingerprint
@@ -59,7 +60,7 @@ def call_compiled(entry: Callable[..., Any], problem: Problem, x: PyTree, *rest:
 
     The user's functions are those that `as_pytree` has wrapped, in the term or in `rest`, and those among `static`.
     """
-    if jax.config.jax_disable_jit and _tracing.is_eager():  # type: ignore[attr-defined]
+    if _loops.is_stepping() and _tracing.is_eager():
         return entry(problem, *rest, **static)
     return _call(entry, problem, x, rest, static, hoists=True)
 

@@ -58,7 +58,7 @@ def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Cu
 
 
 def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) -> tuple[Units, Array]:
-    """The units, and the Hessian in them. Its diagonal removes the variables' own units; its rows then bound its norm."""
+    """The units, and the Hessian in them. The diagonal removes the variables' units; the rows then bound the norm."""
     slope = relative_slope(x, grad)
 
     def scaled(unit: Vector) -> Array:

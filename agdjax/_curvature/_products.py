@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax._base import _tree
+from agdjax._base import _loops, _tree
 from agdjax._base._tree import PyTree
 from agdjax._core._problem import Problem
 
@@ -35,7 +35,9 @@ def expansion_at(problem: Problem, x: PyTree) -> tuple[Array, PyTree, Linear]:
 
 
 def is_affine(problem: Problem, x: PyTree) -> bool:
-    """Whether the code of the gradient ignores x."""
+    """Whether the code of the gradient ignores x. That takes a trace, so while stepping through f it counts as not."""
+    if _loops.is_stepping():
+        return False
     jaxpr = jax.make_jaxpr(lambda point: problem.value_and_grad(point)[1])(x).jaxpr
     reached = set(map(id, jaxpr.invars))
     for equation in jaxpr.eqns:

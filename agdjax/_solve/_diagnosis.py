@@ -12,6 +12,7 @@ from agdjax._core._result import Status
 from agdjax._core._solver import Method
 from agdjax._curvature._noise import faint, noise_in
 from agdjax._curvature._survey import Point, Survey
+from agdjax._solve._success import Look
 
 RUNNING = -1
 # A slope or a value that has grown by this factor has blown up; with this many rises in a row, it is no overshoot.
@@ -24,6 +25,17 @@ _CREEP = 1e-4
 # fixed step, which may overshoot for √κ steps by design.
 _SHORT_PATIENCE, _SEARCH_PATIENCE, _FIXED_PATIENCE = 30, 500, 5000
 _LAST_CHANCES = 3  # surveys after that
+
+
+class Finding(NamedTuple):
+    """All that is known of one point."""
+
+    survey: Survey
+    look: Look
+    is_success: Array
+    is_tail: Array  # f + h has levelled off
+    visits: Array
+    gradients: Array
 
 
 class Records(NamedTuple):
@@ -100,7 +112,23 @@ def observe(old: Records, survey: Survey, work: Array, method: Method, is_monoto
     )
 
 
-def runs_away(records: Records, point: Point, must_end: Array, eps: float) -> Array:
+def ending(
+    found: Finding, records: Records, is_met: Array, is_last: Array, *, searches: bool, is_bounded: bool, eps: float
+) -> Array:
+    """The status, or `RUNNING`. `is_last` says that the user's limits end the solve anyway."""
+    point, has_stalled = found.survey.point, records.has_stalled
+    must_end = (has_stalled | is_last | ~point.is_finite) & ~is_met
+    return first_of(
+        ((found.is_tail | _runs_away(records, point, must_end, eps)) & (not is_bounded), Status.UNBOUNDED),
+        (is_met, Status.SUCCESS),
+        (_diverges(records, point, must_end) & (not searches), Status.DIVERGED),
+        (~point.is_finite, Status.NON_FINITE),
+        (has_stalled & _is_at_floor(found, eps), Status.PRECISION_FLOOR),
+        (has_stalled, Status.STALLED),
+    )
+
+
+def _runs_away(records: Records, point: Point, must_end: Array, eps: float) -> Array:
     """Whether f + h has fallen far below zero along a way with no curvature to speak of, or is leaving the range."""
     x, fall, largest = Vector.of(point.x), records.fall(point), jnp.finfo(point.slope.dtype).max
     peak, travel = _vector.reduce(maxima=(abs(x), abs(x - Vector.of(records.start)) / point.unit))
@@ -111,17 +139,18 @@ def runs_away(records: Records, point: Point, must_end: Array, eps: float) -> Ar
     return is_endless | (((peak > largest**0.45) | (point.objective < -(largest**0.75))) & (fall > 0))
 
 
-def diverges(records: Records, point: Point, must_end: Array) -> Array:
+def _diverges(records: Records, point: Point, must_end: Array) -> Array:
     has_blown_up = ~(point.slope < BLOW_UP * records.first_slope)
     keeps_rising = (records.rises >= _RISES) & (has_blown_up | records.has_stalled)
     return keeps_rising | ((records.rises > 0) & has_blown_up & must_end)
 
 
-def is_at_floor(survey: Survey, error: Array, eps: float) -> Array:
-    """Whether the slope has lost half of its digits, or a short Newton step is lost in the `error` of its model."""
-    point = survey.point
-    is_lost = (survey.newton.decrease < error) & (survey.length < eps**0.1 * point.size)
-    return is_lost | (point.slope <= faint(eps) * (point.size + point.steepness) + noise_in(point.level, eps))
+def _is_at_floor(found: Finding, eps: float) -> Array:
+    """Whether the slope has lost half of its digits, or a short Newton step is lost in the error of its model."""
+    survey, point = found.survey, found.survey.point
+    is_lost = (survey.newton.decrease < found.look.error) & (survey.length < eps**0.1 * point.size)
+    is_faint = point.slope <= faint(eps) * (point.size + point.steepness) + noise_in(point.level, eps)
+    return (is_lost | is_faint) & ~found.look.is_one_sided & ~survey.is_saddle
 
 
 def first_of(*endings: tuple[Array | bool, int | Array]) -> Array:

@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax._base import _checks, _loops, _tree, _vector
+from agdjax._base import _checks, _loops, _tree
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._result import Status
-from agdjax._core._solver import Method, State
+from agdjax._core._solver import Method, State, count
 from agdjax._curvature._noise import noise_in
-from agdjax._curvature._survey import Effort, Survey, most_products, survey_at
+from agdjax._curvature._survey import Effort, Survey, most_products
 from agdjax._curvature._units import first_unit
-from agdjax._solve import _diagnosis, _progress
-from agdjax._solve._diagnosis import RUNNING, Records, first_of
-from agdjax._solve._lookahead import Finding, examine
-from agdjax._solve._success import Bounds, Look, is_success
-from agdjax._solve._tolerances import Criteria
+from agdjax._solve import _callback, _diagnosis, _progress
+from agdjax._solve._diagnosis import RUNNING, Finding, Records, first_of
+from agdjax._solve._lookahead import examine
+from agdjax._solve._success import Look, is_success
+from agdjax._solve._tolerances import Course, Criteria
 from agdjax._theory._certificate import gap_bound
 
 # A method that plans no surveys gets one after a third as many gradients again, within these bounds.
@@ -30,8 +30,6 @@ _IDLE_ROUND = 50  # the most gradients between surveys, while a method that plan
 # A solve ends after this many gradients for each of `max_steps`, and the spare ones, which a confirmation may need.
 _GRADIENTS_PER_STEP, _SPARE_GRADIENTS = 20, 900
 _LARGEST_COUNT = 2**30  # leaves an int32 room to add to
-# Where the solver has stopped, this many roundings of the largest variable are negligible: they reach the others.
-_SHARED_ULPS = 8
 
 
 class Answer(NamedTuple):
@@ -74,6 +72,7 @@ class Loop:
     max_steps: Array
     stop: Callable[[State], Any] | None = None
     progress: bool = False
+    watch: Callable[[State, Array], Array] | None = None
     least_width: Array | int = 0  # for a solve that goes on from an earlier one
 
     def begin(self, state: State) -> Solve:
@@ -107,7 +106,14 @@ class Loop:
             # The instances of a batch step on until all are due, and so share their surveys.
             return may_step & _loops.batch_max(may_step & ~plan.is_due)
 
-        return _loops.while_loop(proceeds, lambda state: self.method.step(self.problem, state), solve.state)
+        def step(old: State) -> State:
+            new = self.method.step(self.problem, old)
+            if self.watch is None:
+                return new
+            # The next step waits for the host's answer, which is zero. Under `vmap` finished instances come here too.
+            return count(new, fun=self.watch(self.method.unwrap(new), (new.step > old.step) & proceeds(old)))
+
+        return _loops.while_loop(proceeds, step, solve.state)
 
     def check(self, solve: Solve, state: State) -> Solve:
         """Surveys and judges `state`. A survey that a method has not planned leaves it, and the records, untouched."""
@@ -157,42 +163,20 @@ class Loop:
         )
 
     def _judge(self, records: Records, is_last: Array, has_newton: bool, survey: Survey, look: Look) -> Array:
-        point, tolerances = survey.point, self.criteria.tolerances(self.eps, survey.point.x)
-        travel = abs(Vector.of(point.x) - Vector.of(records.start)) / point.unit
-        # x may be large only because its origin is far, as a date is. The way so far and f then bound the true width.
-        way = jnp.minimum(_vector.reduce(maxima=[travel])[0], point.size)
-        width = jnp.minimum(point.size, way + point.level) + self.least_width
+        travel = abs(Vector.of(survey.point.x) - Vector.of(records.start)) / survey.point.unit
         has_stopped = is_last | (records.idle > has_newton)
-        negligible = tolerances.step * (way if self.criteria.tol is None else width)
-        negligible += jnp.where(has_stopped, _SHARED_ULPS * self.eps * point.size, 0)
-        negligible += jnp.where(is_last | (has_stopped & (not has_newton)), tolerances.last_step * width, 0)
-        least = jnp.minimum(records.least_curvature, survey.curvature) / _tree.epsilon(point.grad)
-        noisy_residual = tolerances.residual + (jnp.inf if self.criteria.tol is None else 0)
-        noisy_residual = jnp.where(least >= jnp.where(has_stopped, 1 / 8, 16), noisy_residual, -1)
-        bounds = Bounds(tolerances.limit, negligible, tolerances.residual, noisy_residual, least >= 1 / 8)
-        return is_success(survey, look, travel, bounds, self.eps)
+        course = Course(
+            travel, self.least_width, records.least_curvature, has_stopped, is_last | (has_stopped & (not has_newton))
+        )
+        return is_success(survey, look, self.criteria.bounds(survey, course, self.eps), self.eps)
 
     def _status(self, found: Finding, records: Records, gap: Any, interruption: Array) -> Array:
-        point, criteria = found.survey.point, self.criteria
-        is_met = found.is_success if criteria.tests_residual else point.is_finite
-        if criteria.gap_tol is not None:
-            is_met &= gap <= _tree.scalar(criteria.gap_tol, point.x)
-        must_end = records.has_stalled | (interruption != RUNNING) | ~point.is_finite
-        is_unbounded = found.is_tail | _diagnosis.runs_away(records, point, must_end & ~is_met, self.eps)
-        is_at_floor = _diagnosis.is_at_floor(found.survey, found.look.error, self.eps)
-        return first_of(
-            (~self._is_valid, Status.INVALID_INPUT),
-            (is_unbounded & (not self.problem.prox.has_linear_oracle), Status.UNBOUNDED),
-            (is_met, Status.SUCCESS),
-            (_diagnosis.diverges(records, point, must_end) & (not self.method.searches), Status.DIVERGED),
-            (~point.is_finite, Status.NON_FINITE),
-            (
-                records.has_stalled & is_at_floor & ~found.look.is_one_sided & ~found.survey.is_saddle,
-                Status.PRECISION_FLOOR,
-            ),
-            (records.has_stalled, Status.STALLED),
-            (True, interruption),
-        )
+        is_met = found.is_success if self.criteria.tests_residual else found.survey.point.is_finite
+        if self.criteria.gap_tol is not None:
+            is_met &= gap <= _tree.scalar(self.criteria.gap_tol, gap)
+        kind = {"searches": self.method.searches, "is_bounded": self.problem.prox.has_linear_oracle}
+        status = _diagnosis.ending(found, records, is_met, interruption != RUNNING, eps=self.eps, **kind)
+        return first_of((~self._is_valid, Status.INVALID_INPUT), (status != RUNNING, status), (True, interruption))
 
     def _interruption(self, solve: Solve, state: State) -> Array:
         return imposed_ending(self.stop, state, state.step - solve.first_step, solve.work(state), self.max_steps)
@@ -204,9 +188,7 @@ class Loop:
 
 def imposed_ending(stop: Callable[..., Any] | None, state: Any, steps: Array, work: Array, max_steps: Array) -> Array:
     """The ending that the user's limits impose, or `RUNNING`."""
-    stops = False if stop is None else stop(state)
-    if jnp.ndim(stops) != 0:
-        raise TypeError(f"`stop` must return one boolean, not an array of shape {jnp.shape(stops)}.")
+    stops = False if stop is None else _callback.ask(stop, state)
     is_over = (steps >= max_steps) | (work >= _work_limit(max_steps))
     return first_of((stops, Status.STOPPED), (is_over, Status.MAX_STEPS))
 

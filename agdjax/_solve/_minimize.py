@@ -1,5 +1,6 @@
 """`minimize`: solve to a tolerance, with derivatives through the solution."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from agdjax._base import _loops
 from agdjax._base._pytree import as_pytree
 from agdjax._base._tree import PyTree
 from agdjax._cache._staging import call_compiled
@@ -18,7 +20,7 @@ from agdjax._core._result import Result, Status, warn_of_failure
 from agdjax._core._solver import Solver
 from agdjax._curvature import _sensitivity
 from agdjax._curvature._sensitivity import LinearSolver
-from agdjax._solve import _progress, _sums
+from agdjax._solve import _callback, _progress, _sums
 from agdjax._solve._loop import Solve
 from agdjax._solve._request import Request, make_loop, make_request, step_limit
 from agdjax.prox._term import Term
@@ -45,6 +47,7 @@ def minimize(
     strong_convexity: ArrayLike | None = None,
     distance: ArrayLike | None = None,
     linear_solver: LinearSolver | None = None,
+    callback: Callable[[Any], object] | None = None,
 ) -> Result:
     """Minimises `fun(x, *args) + h(x)` in one compiled loop.
 
@@ -69,17 +72,18 @@ def minimize(
             with a default `tol` of 1e-6 (float32: 1e-4), and takes no `solver`, `linear_solver` or certificate.
         solver: An `(init, update)` pair. By default `agdjax.auto()`.
         tol: The largest residual that counts as success, relative to each variable's own scale: by default 1e-10 in
-            float64 and 3e-5 in float32, or what the noise in `fun` allows. Success also needs a Newton step that moves
-            no variable by more than `tol`, or 1e-5 (float32: 1e-2), of its scale.
+            float64 and 3e-5 in float32, or what the noise in `fun` allows. Success also needs a Newton step that is
+            negligible by the same measure, and that moves no variable by more than `tol`, or 1e-5 (float32: 1e-2), of
+            its scale.
         max_steps: The most accepted iterations that this call may take. It also bounds the gradients, to 20 for each
-            and 1,100 more.
+            (about 40 for a sum) and 1,800 more.
         has_aux: Whether `fun` returns `(value, aux)`.
         progress: Show a tqdm bar.
         value_and_grad: `True` if `fun` returns its gradient too, exactly as `jax.value_and_grad(f, has_aux=has_aux)`
             would; or a second function that does so.
         state: `result.state` of a solve of the same problem with the same solver, to resume in place of `x0`.
-        stop: Your own rule, `stop(state) -> bool`, tested after every update. It ends the solve with `Status.STOPPED`,
-            unless that point passes the stopping test too.
+        stop: Your own rule, `stop(state) -> bool`, traced and tested after every update. It ends the solve with
+            `Status.STOPPED`, unless that point passes the stopping test too.
         gap_tol: Succeed once the certificate `result.gap` is at most this. It replaces the default `tol`, and needs a
             convex f and a bounded set, `strong_convexity` or `distance`.
         strong_convexity: A lower bound on the curvature of f, for the certificate.
@@ -87,6 +91,8 @@ def minimize(
         linear_solver: `linear_solver(matvec, b)` returns the solution of a derivative's linear system, which is
             symmetric, positive semidefinite and consistent, but may be singular. By default conjugate gradients.
             A derivative whose system is not solved is NaN.
+        callback: `callback(state)` is called on the host with the concrete state after each accepted step, in order,
+            under `jit` too. What it raises reaches the caller: under `jit`, as the text of a `JaxRuntimeError`.
 
     Returns:
         A `Result`. After a failure its `x` is the last good point, and its `message` says what to do.
@@ -105,18 +111,21 @@ def minimize(
         distance=distance,
         progress=progress,
     )
-    for name, function in ("stop", stop), ("linear_solver", linear_solver):
+    for name, function in ("stop", stop), ("linear_solver", linear_solver), ("callback", callback):
         if not (function is None or callable(function)):
             raise TypeError(f"minimize: `{name}` must be a function, not {function!r}.")
     limit, rule = step_limit("minimize", max_steps), None if stop is None else as_pytree(stop)
     _sums.check_call(others, request, solver=solver, linear_solver=linear_solver)
     static: dict[str, Any] = {"progress": bool(progress)}
-    if others:
-        rows = _sums.rows_at(others, request.point)
-        result = call_compiled(_sums.solve, problem, request.point, rows, request, limit, rule, **static)
-    else:
-        static["linear_solver"] = linear_solver
-        result = call_compiled(solve_request, problem, request.point, request, limit, rule, **static)
+    with _callback.watching(callback) as (watch, finish):
+        request = dataclasses.replace(request, watch=watch)
+        if others:
+            rows = _sums.rows_at(others, request.point)
+            result = call_compiled(_sums.solve, problem, request.point, rows, request, limit, rule, **static)
+        else:
+            static["linear_solver"] = linear_solver
+            result = call_compiled(solve_request, problem, request.point, request, limit, rule, **static)
+        finish(result)
     warn_of_failure(result, expected=(Status.STOPPED,))
     return released(result)
 
@@ -144,7 +153,7 @@ def conclude(problem: Problem, request: Request, solve: Solve, linear_solver: Li
     state, answer = solve.state, solve.answer
     is_valid = ~jnp.isin(solve.status, np.array(_BREAKDOWNS, np.int32))
     system = _sensitivity.system_at(problem, answer.x, answer.unit, is_valid, linear_solver)
-    x, dtype = _sensitivity.solution(system, answer.x), jax.eval_shape(system.objective, answer.x).dtype
+    x, dtype = _sensitivity.solution(system, answer.x), _loops.types_of(system.objective, answer.x).dtype
     # The loop knows the value, unless f is more precise than x.
     is_known = dtype == answer.objective.dtype
     value = answer.objective if is_known else jax.lax.stop_gradient(system.objective(answer.x))

@@ -30,6 +30,7 @@ class Request:
     x0: PyTree
     state: Any
     criteria: Criteria
+    watch: Callable[..., Array] | None = None
 
     @property
     def point(self) -> PyTree:
@@ -40,7 +41,7 @@ class Request:
         if self.state is None:
             return self.method.init(problem, problem.prox._project(self.x0))
         state = self.method.resume(problem, self.method.wrap(self.state))
-        expected = jax.eval_shape(self.method.init, problem, state.x)
+        expected = _loops.types_of(self.method.init, problem, state.x)
         if len({jax.tree.structure(state), jax.tree.structure(expected)}) > 1:
             raise ValueError(
                 f"`state` does not come from `{self.method.name}` with these options. Pass the `solver` that made it, "
@@ -109,7 +110,7 @@ def make_loop(
     problem, request, max_steps, stop = jax.lax.stop_gradient((problem, request, max_steps, stop))
     rule = None if stop is None else lambda state: stop(request.method.unwrap(state))
     limit, eps = jnp.asarray(max_steps).astype(jnp.int32), precision(problem, request.point)
-    return Loop(problem, request.method, request.criteria, eps, limit, rule, progress)
+    return Loop(problem, request.method, request.criteria, eps, limit, rule, progress, request.watch)
 
 
 def step_limit(owner: str, max_steps: Any) -> Any:

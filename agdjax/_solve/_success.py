@@ -27,12 +27,13 @@ class Look(NamedTuple):
 class Bounds(NamedTuple):
     limit: Array  # on the Newton step, as a fraction of each variable's scale
     negligible: Array  # a Newton step that is of no concern
+    travel: Vector  # of each variable, beside which a change of its curvature is of none either
     residual: Array
     noisy_residual: Array  # the most that noise excuses
     allows_null: Array  # whether a direction with no curvature may be one of solutions
 
 
-def is_success(survey: Survey, look: Look, travel: Vector, bounds: Bounds, eps: float) -> Array:
+def is_success(survey: Survey, look: Look, bounds: Bounds, eps: float) -> Array:
     """Whether the Newton step leads to a minimum, is short, and is either negligible or noise."""
     point, newton, step = survey.point, survey.newton, abs(survey.newton.move)
     ulps = _vector.apply(lambda leaf: _ULPS * _tree.epsilon(leaf) * abs(_tree.widen(leaf)), Vector(point.x))
@@ -41,7 +42,7 @@ def is_success(survey: Survey, look: Look, travel: Vector, bounds: Bounds, eps: 
     doubt = jnp.maximum(_tree.ratio(look.error, 2 * newton.decrease), 1)
     is_unsteady, is_long, is_notable = _vector.reduce(
         maxima=(
-            ~look.is_steady & ~(step <= faint(eps) * travel + rounding),
+            ~look.is_steady & ~(step <= faint(eps) * bounds.travel + rounding),
             ~(step * doubt <= bounds.limit * point.scale),
             ~(step <= bounds.negligible + rounding),
         )

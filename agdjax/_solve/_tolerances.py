@@ -2,14 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from agdjax._base import _checks, _tree
+from agdjax._base import _checks, _loops, _tree, _vector
 from agdjax._base._pytree import pytree_dataclass
 from agdjax._base._tree import PyTree
+from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
+from agdjax._curvature._survey import Survey
+from agdjax._solve._success import Bounds
 from agdjax._theory._certificate import Knowledge
 
 
@@ -22,6 +25,21 @@ class Tolerances(NamedTuple):
 
 _DOUBLE = Tolerances(limit=1e-5, residual=1e-10, step=1e-12, last_step=1e-7)
 _SINGLE = Tolerances(limit=1e-2, residual=3e-5, step=2e-9, last_step=1e-4)
+# Where the solver has stopped, this many roundings of the largest variable are negligible: they reach the others.
+_SHARED_ULPS = 8
+# In roundings of the Hessian's rows. Along less curvature than the first, noise excuses a step only once the solver has
+# stopped. Along less than the second it never does, and what looks like a null direction may be more of the same.
+_FIRM, _LEAST_FIRM = 16, 1 / 8
+
+
+class Course(NamedTuple):
+    """What the bounds take from the solve so far."""
+
+    travel: Vector  # the scaled distance of each variable from its start
+    least_width: Array | int
+    least_curvature: Array  # along recent Newton steps
+    has_stopped: Array
+    is_spent: Array  # it has, and no Newton step is to come
 
 
 @pytree_dataclass
@@ -50,10 +68,26 @@ class Criteria:
             chosen = Tolerances(jnp.maximum(tol, chosen.limit), jnp.where(tol < eps, -1, tol), tol, tol)
         return Tolerances(*(_tree.scalar(number, x) for number in chosen))
 
+    def bounds(self, survey: Survey, course: Course, eps: float) -> Bounds:
+        point, tolerances = survey.point, self.tolerances(eps, survey.point.x)
+        # x may be large only because its origin is far, as a date is. So the scale is the way that it has come. Where
+        # the user or the solver asks for less, the distance over which f changes by its own size counts too.
+        way = jnp.minimum(_vector.reduce(maxima=[course.travel])[0], point.size)
+        width = jnp.minimum(point.size, way + point.level) + course.least_width
+        negligible = tolerances.step * (way if self.tol is None else width)
+        negligible += jnp.where(course.has_stopped, _SHARED_ULPS * eps * point.size, 0)
+        negligible += jnp.where(course.is_spent, tolerances.last_step * width, 0)
+        firmness = jnp.minimum(course.least_curvature, survey.curvature) / _tree.epsilon(point.grad)
+        trusts_noise = firmness >= jnp.where(course.has_stopped, _LEAST_FIRM, _FIRM)
+        noisy_residual = jnp.where(trusts_noise, tolerances.residual + (jnp.inf if self.tol is None else 0), -1)
+        return Bounds(
+            tolerances.limit, negligible, course.travel, tolerances.residual, noisy_residual, firmness >= _LEAST_FIRM
+        )
+
 
 def precision(problem: Problem, x: PyTree) -> float:
     """The machine epsilon of x, or of f where that is coarser."""
-    return _tree.epsilon((x, jax.eval_shape(lambda: problem._value_and_aux(x)[0])))
+    return _tree.epsilon((x, _loops.types_of(lambda: problem._value_and_aux(x)[0])))
 
 
 def _defaults(eps: float) -> Tolerances:

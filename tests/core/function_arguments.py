@@ -124,6 +124,15 @@ add(
     by_keyword(minimize, "stop", max_steps=99),
     slow=True,
 )
+
+
+def watched(measure):
+    seen = []
+    minimize(callback=lambda state: seen.append(measure(state.x)))
+    return seen
+
+
+add("agdjax.minimize.callback", lambda bend: bend, watched, slow=True)
 add("agdjax.minimize_path.prox", lambda bend: lambda w: prox.l1(bend(w)), by_keyword(minimize_path, "prox"), slow=True)
 add("agdjax.run.args", loss, lambda function: run(lambda x, f: f(x), (function,)), differentiated=True)
 add("agdjax.compare.fun", loss, compare, differentiated=True, slow=True)

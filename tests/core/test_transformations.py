@@ -37,6 +37,26 @@ def test_without_jit_f_gets_numbers_and_no_nan_of_ours_trips(term, solver):
     np.testing.assert_allclose(result.x, (term or prox.l1(0.0)).prox(jnp.array([3.0, -0.5])), atol=1e-9)
 
 
+def test_without_jit_f_can_branch_on_its_numbers():
+    def f(x):
+        return (x - 2) ** 2 if x > 1 else 3 - 2 * x
+
+    with jax.disable_jit():
+        result = agdjax.minimize(f, 1.5)
+    assert result.success and result.x == pytest.approx(2)
+
+
+@pytest.mark.parametrize("term", [None, pytest.param(prox.l1(1.0), marks=pytest.mark.slow)], ids=str)
+def test_checkify_finds_no_float_error_of_ours_and_so_the_users(term):
+    def solve(b):
+        return agdjax.minimize(squares, jnp.zeros(SIZE), (data()[0], jnp.log(b)), prox=term)
+
+    checked = jax.jit(checkify.checkify(solve, checkify.float_checks))
+    error, result = checked(np.exp(data()[1]))
+    assert error.get() is None and result.success
+    assert "log" in checked(data()[1])[0].get()
+
+
 def test_a_nan_of_the_users_trips():
     with jax.disable_jit(), jax.debug_nans(), pytest.raises(FloatingPointError, match="log"):
         agdjax.minimize(lambda x: jnp.log(x - 1), 0.0)

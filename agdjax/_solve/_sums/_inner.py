@@ -49,11 +49,19 @@ class _Round(Method):
 
 
 def run_round(
-    problem: Problem, method: Method, state: State, *, width: Array, tol: Array, budget: Array, max_steps: Array
+    problem: Problem,
+    method: Method,
+    state: State,
+    *,
+    width: Array,
+    tol: Array,
+    budget: Array,
+    max_steps: Array,
+    watch: Any,
 ) -> tuple[State, Array]:
     """The state after about `budget` gradients, and its status. `width` is a scaled distance for its test."""
     method = _Round(method, state.num_grad_evals, state.num_grad_evals + budget)
-    request = Request(method, state.x, None, Criteria(tol, None, None))
+    request = Request(method, state.x, None, Criteria(tol, None, None), watch)
     loop = make_loop(problem, request, max_steps, Partial(_Round.is_over, method))
     loop = dataclasses.replace(loop, least_width=width)
     ended = loop.proceed(loop.begin(state))

@@ -69,6 +69,7 @@ def _make_rounds(
         max_steps=jnp.asarray(max_steps).astype(jnp.int32),
         stop=stop,
         progress=progress,
+        watch=request.watch,
     )
 
 

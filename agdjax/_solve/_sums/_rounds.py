@@ -85,6 +85,7 @@ class Rounds:
     max_steps: Array
     stop: Callable[[SumState], Any] | None
     progress: bool
+    watch: Callable[..., Array] | None
 
     def run(self) -> Outer:
         zero, none = _tree.scalar(0, self.first.x), jnp.zeros((), jnp.int32)
@@ -135,6 +136,7 @@ class Rounds:
             budget=jnp.where(confirms, _CONFIRMING_GRADIENTS + self._work(state.inner), state.budget.astype(jnp.int32)),
             # Under `vmap` a finished instance goes through here too, and must not hold up the others.
             max_steps=jnp.where(outer.status == RUNNING, self.max_steps - (state.step - self.first.step), 0),
+            watch=self.watch,
         )
 
     def _retry(self, old: SumState, failed: State) -> SumState:
