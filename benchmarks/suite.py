@@ -5,6 +5,7 @@ python -m benchmarks.suite [--more] [name ...]
 
 import argparse
 import functools
+import operator
 import time
 
 import jax
@@ -48,7 +49,12 @@ def main():
             continue
         p = build()
         plain = functools.partial(agdjax.minimize, p.f, p.x0, p.args, prox=contenders.term_of(p))
-        first = first_seconds(plain)
+        jitted = jax.jit(
+            lambda args, p=p: operator.attrgetter("x", "success")(
+                agdjax.minimize(p.f, p.x0, args, prox=contenders.term_of(p))
+            )
+        )
+        first = first_seconds(functools.partial(jitted, p.args))
         target = contenders.target_value(p, more_problems.optimum(p) if options.more else contenders.OPTIMA[name])
         calls = {"plain": plain, "jaxopt": stopped_at(contenders.jaxopt_fista(p), p, target)}
         their_first = first_seconds(calls["jaxopt"])

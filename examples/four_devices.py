@@ -35,7 +35,7 @@ def collectives(program):
 def collectives_per_step(solver, x0, a, b):
     problem = agdjax.Problem(loss, (a, b), TERM)
     compiled = jax.jit(solver.update).lower(problem, jax.jit(solver.init)(problem, x0)).compile().as_text()
-    # The entry computation comes last. The checks of `auto` are in a branch, which is listed before it.
+    # The entry computation comes last. The surveys of `auto` are in a branch, which is listed before it.
     return collectives(compiled[compiled.rindex("\nENTRY") :])
 
 
@@ -44,19 +44,21 @@ def main():
     jax.config.update("jax_enable_x64", True)
     random = np.random.default_rng(0)
     x0, a, signals = np.zeros(40), random.standard_normal((96, 40)), random.standard_normal((8, 96))
+    # Few variables are gathered for their Hessian, so only many are worth splitting.
+    wide = np.zeros(200), random.standard_normal((400, 200)), random.standard_normal(400)
     solve_batch = jax.vmap(solve, (None, None, 0))
     on_one_device = np.stack([jax.jit(solve)(x0, a, b).x for b in signals])
 
-    # What to call, its last argument, how x0, a and that are split, how the answer should be, and the answer.
+    # What to call, its arguments, how they are split, how the answer should be, and the answer.
     layouts = {
-        "data": (solve, signals[0], (P(), P("devices"), P("devices")), P(), on_one_device[0]),
-        "x": (solve, signals[0], (P("devices"), P(None, "devices"), P()), P("devices"), on_one_device[0]),
-        "batch": (solve_batch, signals, (P(), P(), P("devices")), P("devices"), on_one_device),
+        "data": (solve, (x0, a, signals[0]), (P(), P("devices"), P("devices")), P(), on_one_device[0]),
+        "x": (solve, wide, (P("devices"), P(None, "devices"), P()), P("devices"), jax.jit(solve)(*wide).x),
+        "batch": (solve_batch, (x0, a, signals), (P(), P(), P("devices")), P("devices"), on_one_device),
     }
     for kind in (AxisType.Auto, AxisType.Explicit):
         mesh = jax.make_mesh((4,), ("devices",), axis_types=(kind,), devices=jax.devices("cpu"))
-        for name, (function, b, splits, answer_split, answer) in layouts.items():
-            arguments = jax.device_put((x0, a, b), tuple(NamedSharding(mesh, split) for split in splits))
+        for name, (function, arrays, splits, answer_split, answer) in layouts.items():
+            arguments = jax.device_put(arrays, tuple(NamedSharding(mesh, split) for split in splits))
             with jax.set_mesh(mesh):
                 compiled = jax.jit(function).lower(*arguments).compile()
             with jax.transfer_guard("disallow"):

@@ -61,7 +61,9 @@ def test_a_solve_and_its_gradient_lower_for_accelerators_with_no_call_to_the_hos
         exported = jax.export.export(jax.jit(jax.value_and_grad(loss, 2)), platforms=[platform])(*shapes)
     module = exported.mlir_module()
     assert exported.platforms == (platform,) and "stablehlo.while" in module
-    assert not re.search(r"stablehlo\.(custom_call|send|recv|infeed|outfeed)", module)
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", module)
+    # The only foreign kernels are the device's own factorisations.
+    assert all(re.match("cusolver|Eigh", target) for target in re.findall(r"stablehlo\.custom_call @(\w+)", module))
 
 
 @pytest.mark.parametrize("name", ["l1", "box", "sorted_l1", "box_section", "hyperplane", "affine"])

@@ -67,7 +67,7 @@ def face_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Face:
     else:
         # The unit is constant on each block that the prox couples, so the Jacobian is the same scaled or not.
         def jacobian(u: Vector) -> Vector:
-            return linear(u, 0 * size)
+            return linear(u, _tree.scalar(0, x))
 
         # On the face the step is its own derivative in its length, which is free of the rounding of x. A prox of the
         # user's may have a careless derivative, so it may correct the last digits only.

@@ -81,6 +81,7 @@ class Survey(NamedTuple):
     newton: NewtonStep  # at a saddle, a move along negative curvature. Only a thorough step `is_solved`
     length: Array  # of the move
     is_thorough: Array
+    is_saddle: Array
     gradients: Array  # that it took
     flat_way: Vector  # the part of the way to here that has only faint curvature, as far as that can be seen
 
@@ -89,17 +90,13 @@ class Survey(NamedTuple):
         """Along the move."""
         return _tree.ratio(2 * self.newton.decrease, self.length * self.length, 1.0)
 
-    @property
-    def is_saddle(self) -> Array:
-        return self.is_thorough & self.newton.is_concave
-
 
 def blank_survey(x: PyTree, unit: Vector) -> Survey:
     """Something of the type of a survey, for a loop to start from."""
     vector, zero, none, no = Vector.of(x), _tree.scalar(0, x), jnp.zeros((), jnp.int32), jnp.asarray(False)
     sizes = abs(vector)
     point = Point(x, zero, zero, vector, unit, sizes, vector, sizes, zero, zero, zero, sizes, zero)
-    return Survey(point, NewtonStep(vector, vector, zero, none, no, no, no), zero, no, none, vector)
+    return Survey(point, NewtonStep(vector, vector, zero, none, no, no, no), zero, no, no, none, vector)
 
 
 def is_dense(x: PyTree) -> bool:
@@ -149,10 +146,12 @@ def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Sur
     is_thorough = (point.residual <= effort.near) & point.is_finite
     newton, way_down = newton_step(curvature, _limits(problem.prox, point, effort, is_thorough))
 
-    is_saddle, may_turn = is_thorough & newton.is_concave, jnp.asarray(True)
+    is_stationary = is_thorough & (point.residual <= faint(_tree.epsilon(x)))
+    is_saddle, may_turn = is_stationary & newton.is_concave, jnp.asarray(True)
     if curvature.saddle is not None:
         found = curvature.saddle(is_thorough)
-        (is_found,) = _vector.reduce(maxima=[abs(found) > 0])
+        (is_concave,) = _vector.reduce(maxima=[abs(found) > 0])
+        newton, is_found = newton._replace(is_concave=newton.is_concave | is_concave), is_concave & is_stationary
         way_down, is_saddle = _vector.where(is_found, found, way_down), is_saddle | is_found
         # The term may allow only the way that was found.
         may_turn = ~is_found | isinstance(problem.prox, Zero)
@@ -171,10 +170,11 @@ def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Sur
     newton = newton._replace(
         move=stretch * move,
         decrease=jnp.where(is_saddle, length * length / 2, newton.decrease),
-        is_solved=newton.is_solved & is_thorough & ~is_saddle,
-        is_concave=newton.is_concave | is_saddle,
+        is_solved=newton.is_solved & is_thorough & ~newton.is_concave,
     )
-    return Survey(point, newton, length, is_thorough, 1 + curvature.units.products + newton.products, flat_way)
+    return Survey(
+        point, newton, length, is_thorough, is_saddle, 1 + curvature.units.products + newton.products, flat_way
+    )
 
 
 def _limits(term: Term, point: Point, effort: Effort, is_thorough: Array) -> Limits:

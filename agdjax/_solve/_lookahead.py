@@ -38,12 +38,14 @@ def examine(
 ) -> Finding:
     """The visits are one loop, so that f is compiled once."""
     vanished = records.peak * (_VANISHED if is_dense(x) else _VANISHED**2)
+    # What has not moved is taken to have come from halfway to the origin.
+    start = _tree.where(records.is_first, _tree.scale(0.5, x), records.start)
 
     def visit(tour: _Tour) -> _Tour:
         old, place = tour.found, tour.place
         near = jnp.where(place <= _ORIGIN, jnp.where(place == _HERE, effort.near, 0), -1)
         products = jnp.where(place == _HERE, effort.products, 0)
-        there = survey_at(problem, tour.site, effort._replace(near=near, products=products), records.start)
+        there = survey_at(problem, tour.site, effort._replace(near=near, products=products), start)
         # No relative test passes on the way to the origin, so it takes the place of x if it is a solution and no worse.
         is_better = there.newton.is_solved & (there.point.objective <= old.survey.point.objective)
         here = _tree.where((place == _HERE) | is_better, there, old.survey)
@@ -71,15 +73,15 @@ def examine(
         return _Tour(found, following, problem.prox._project(site.like(x)), swing)
 
     blank, none, no = blank_survey(x, effort.unit), jnp.zeros((), jnp.int32), jnp.asarray(False)
-    start = Finding(blank, Look(blank.point.rows < 0, blank.length, no), no, no, none, none)
-    return _loops.while_loop(lambda tour: tour.place >= 0, visit, _Tour(start, none + _HERE, x, blank.length)).found
+    nothing = Finding(blank, Look(blank.point.rows < 0, blank.length, no), no, no, none, none)
+    return _loops.while_loop(lambda tour: tour.place >= 0, visit, _Tour(nothing, none + _HERE, x, blank.length)).found
 
 
 def _faded_way(survey: Survey, records: Records, eps: float) -> tuple[Vector, Array, Array, Array]:
     """The part of the way so far that may be a tail; whether it counts; whether Newton follows it; and x's peak."""
     point, x, is_faded = survey.point, Vector.of(survey.point.x), records.is_faded(survey.point, eps)
-    # A start is taken to have come from halfway to the origin.
-    way = _vector.where(records.is_first, 0.5 * x, x - Vector.of(records.start))
+    way = x - Vector.of(records.start)
+    way = _vector.where(abs(way) > 0, way, 0.5 * x)
     faded = _vector.where(is_faded, way, point.unit * survey.flat_way)
     drift = faded / point.unit
     overlap, square, travel, any_faded, peak = _vector.reduce(

@@ -157,14 +157,14 @@ class Loop:
             effort = _tree.where(is_planned, plan.effort, effort._replace(unit=plan.effort.unit))
         left = jnp.where(solve.is_running, _work_limit(self.max_steps) - solve.work(state), 0)
         return effort._replace(
-            near=jnp.where(solve.records.idle > (plan is not None), jnp.inf, effort.near),
+            near=jnp.where(solve.records.idle > int(plan is not None), jnp.inf, effort.near),
             most_products=jnp.minimum(effort.most_products, left),
             products=jnp.minimum(effort.products, left),
         )
 
     def _judge(self, records: Records, is_last: Array, has_newton: bool, survey: Survey, look: Look) -> Array:
         travel = abs(Vector.of(survey.point.x) - Vector.of(records.start)) / survey.point.unit
-        has_stopped = is_last | (records.idle > has_newton)
+        has_stopped = is_last | (records.idle > int(has_newton))
         course = Course(
             travel, self.least_width, records.least_curvature, has_stopped, is_last | (has_stopped & (not has_newton))
         )

@@ -121,7 +121,7 @@ class Auto(Method):
         share = jnp.where(is_retry, _tree.ratio(_ESCAPE_CUT * memory.line.length, survey.length), 1)
         target, penalty = kind.newton_target(problem.prox, point, share * survey.newton.move)
         # Where f is concave the model is a poor guide, and is followed only if the steps can go no further.
-        is_followed = survey.is_saddle | (~survey.newton.is_concave & self.uses_newton)
+        is_followed = survey.is_saddle | ((~survey.newton.is_concave | old.has_settled) & self.uses_newton)
         predicted = jnp.where(is_followed, share * share * survey.newton.decrease, 0)
         line_cost = jnp.where(survey.is_saddle, 0, _tree.scalar(cost, zero))
         line = LineSearch(_tree.scalar(predicted > 0, zero), predicted, penalty, share * survey.length, line_cost)
@@ -150,7 +150,8 @@ def _step_unit(state: State) -> Array:
     if isinstance(state.memory, _formats.AutoMemory):
         return jnp.ones_like(state.step_size)
     inverse = _tree.max_abs(jax.tree.map(lambda unit: 1 / jnp.square(unit), jax.lax.stop_gradient(state.memory.unit)))
-    return jnp.frexp(inverse)[0] / inverse
+    with jax.numpy_dtype_promotion("standard"):  # which `frexp` needs
+        return jnp.frexp(inverse)[0] / inverse
 
 
 def _kind_of_step(term: Term, x: PyTree) -> ModuleType:
