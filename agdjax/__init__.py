@@ -7,6 +7,7 @@ from agdjax._core._problem import Problem
 from agdjax._core._result import ConvergenceWarning, History, Result, Status
 from agdjax._core._solver import Solver, State
 from agdjax._solve._batch import minimize_batch
+from agdjax._solve._covariance import covariance
 from agdjax._solve._minimize import minimize
 from agdjax._solve._path import minimize_path
 from agdjax._solve._run import compare, run
@@ -46,6 +47,7 @@ __all__ = [
     "certificate",
     "compare",
     "conjugate_gradient",
+    "covariance",
     "estimate_smoothness",
     "estimate_strong_convexity",
     "fista",

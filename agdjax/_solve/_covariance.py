@@ -1,0 +1,179 @@
+"""`covariance`: the inverse of the Hessian of f + h on the face of h that a solution lies on.
+
+In scaled units the prox's Jacobian P is (I + ∇²h)⁻¹ along the face and zero across it. So h adds the curvature 1/p − 1
+along an eigenvector of P whose eigenvalue p is positive, and holds x along the others.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from agdjax._base import _checks, _flat, _tree
+from agdjax._base._tree import PyTree
+from agdjax._base._vector import Vector
+from agdjax._cache._staging import call_compiled
+from agdjax._core._problem import Problem, as_start
+from agdjax._curvature._dense import dense
+from agdjax._curvature._face import Face
+from agdjax._curvature._noise import faint, noise_in
+from agdjax._curvature._products import expansion_at
+from agdjax._curvature._units import first_unit
+
+# The asymmetry of a Hessian shows its error. The least curvature must be this many times that, for a digit or two.
+_ASYMMETRY_MARGIN = 32
+# Beside a singular solution, a Newton step changes the least curvature by half or more. Beside a regular one, hardly.
+_MOST_CHANGE = 0.25
+
+_NOT_FINITE = "f + h and its derivatives must be finite at `x`, and `x` must satisfy the constraints"
+_NOT_POSITIVE = (
+    "the Hessian is not positive on the free variables, so `x` is no minimum. Pass `result.x` of a solve that succeeded"
+)
+_SINGULAR = (
+    "the Hessian is singular on the free variables, as far as this precision shows: the data do not determine some "
+    "combination of them. Remove or penalise a redundant variable, or use float64"
+)
+_UNSETTLED = (
+    "a Newton step from `x` changes the Hessian too much to trust it. Either `x` is not a solution, or the Hessian is "
+    "singular at the solution, as with a redundant variable or an estimate that runs off to infinity"
+)
+
+
+class _Geometry(NamedTuple):
+    """Of h, in scaled units."""
+
+    is_free: Array  # for each variable
+    curvature: Array
+    error: Array  # of the curvature, for each variable
+    normals: Array | None  # in its first columns, the combinations of free variables that h holds; then zeros
+
+
+def covariance(problem: Problem, x: PyTree) -> Array:
+    """The covariance of the estimate x, if f + h is a negative log-likelihood: the inverse of its Hessian.
+
+    A variable that a bound or a kink holds has zeros in its row and column. On a simplex or an affine set, the
+    covariance is that within the set. It works under `jit` and `vmap`, forms two n × n Hessians, and has no derivative.
+
+    ```python
+    import jax.numpy as jnp
+    import agdjax
+
+    sample = jnp.array([1.0, 2.0, 4.0, 5.0])
+    problem = agdjax.Problem(lambda mean: jnp.sum((sample - mean) ** 2) / 2)
+    assert jnp.allclose(agdjax.covariance(problem, sample.mean()), 1 / len(sample))
+    ```
+
+    Args:
+        problem: f and h. The term must have a prox, so it cannot be a composed term or a sum that has none.
+        x: A solution, such as `result.x`: any pytree of real arrays.
+
+    Returns:
+        A symmetric matrix, in the order of `jax.flatten_util.ravel_pytree(x)`.
+
+    Raises:
+        ValueError: If the Hessian on the free variables is not finite, not positive or singular, or if a Newton step
+            from x changes it by over a quarter. Under `jit` or `vmap` the whole matrix is NaN instead.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError("covariance: `problem` must be an `agdjax.Problem`: pass `agdjax.Problem(fun, args, prox)`.")
+    x = as_start("covariance", x, stacklevel=2)
+    if not any(leaf.size for leaf in jax.tree.leaves(x)):
+        raise ValueError("covariance: `x` holds no numbers.")
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(x)):
+        raise TypeError("covariance: `x` must be real, not complex. Split it into real and imaginary parts.")
+    matrix, verdicts = call_compiled(_covariance_at, problem, x, x)
+    _checks.enforce("covariance", list(zip(verdicts, (_NOT_FINITE, _NOT_POSITIVE, _SINGULAR, _UNSETTLED), strict=True)))
+    return matrix
+
+
+def _covariance_at(problem: Problem, x: PyTree) -> tuple[Array, tuple[Array, ...]]:
+    problem, x = jax.lax.stop_gradient((problem, x))
+    term, here, eps = problem.prox, Vector.of(x), _tree.epsilon(x)
+    value, grad, hessian = _expand(problem, x)
+    # On a bound f may have infinite curvature, which says nothing of the free variables.
+    finite = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    local = dense(
+        term, lambda u: _flat.unflatten(_dot(_flat.flatten(u), finite), here), here, grad, first_unit(term, x)
+    )
+    unit, geometry = _flat.spread(local.units.unit, here), _geometry(local.face, here, eps)
+
+    def on_free(matrix: Array) -> Array:
+        return jnp.where(geometry.is_free[:, None] & geometry.is_free, unit[:, None] * matrix * unit, 0)
+
+    smooth = on_free(hessian)
+    root, least, doubt = _inverse_root(smooth, geometry, eps)
+    inverse, mapping = _dot(root, root.T), _flat.flatten(local.face.mapping)
+
+    # A solve ends beside the solution, where a singular Hessian has small eigenvalues that are no rounding errors.
+    newton = unit * _dot(inverse, mapping + _dot(geometry.curvature, mapping))
+    closer = term._project((here - _flat.unflatten(newton, here)).like(x))
+    change = _dot(root.T, on_free(_expand(problem, closer)[2]) - smooth, root)
+    is_settled = jnp.abs(jnp.linalg.eigvalsh(change)).max() <= _MOST_CHANGE
+
+    is_finite = jnp.isfinite(value + term.value(x)) & jnp.isfinite(local.face.slope) & jnp.isfinite(smooth).all()
+    verdicts = is_finite & _checks.all_hold(term._conditions()), least >= -doubt, least > doubt, is_settled
+    matrix = unit[:, None] * inverse * unit
+    return jax.lax.stop_gradient((jnp.where(jnp.stack(verdicts).all(), (matrix + matrix.T) / 2, jnp.nan), verdicts))
+
+
+def _expand(problem: Problem, x: PyTree) -> tuple[Array, Vector, Array]:
+    """The value, the gradient and the Hessian of f, as a matrix."""
+    value, grad, product = expansion_at(problem, x)
+    return value, Vector.of(grad), _flat.matrix_of(lambda u: Vector.of(product(u.like(x))), Vector.of(x))
+
+
+def _geometry(face: Face, x: Vector, eps: float) -> _Geometry:
+    identity = jnp.eye(_flat.length(x), dtype=_tree.scalar_dtype(x))
+    jacobian = identity if face.jacobian is None else _flat.matrix_of(face.jacobian, x)
+    # A variable that h couples to no other is an eigenvector already. Taking it apart keeps its zeros exact.
+    is_coupled = ((jacobian != 0) & (identity == 0)).any(1)
+    own = jnp.where(is_coupled, 1, jnp.diagonal(jacobian))
+    is_free = own > 0
+    curvature = jnp.diag(_tree.ratio(1 - own, jnp.where(is_free, own, 0)))
+    if face.is_diagonal:
+        return _Geometry(is_free, curvature, jnp.zeros_like(own), None)
+
+    shares, directions = jnp.linalg.eigh(jnp.where(is_coupled[:, None] & is_coupled, jacobian, identity))
+    blur = noise_in(1.0, eps) + jnp.abs(jacobian - jacobian.T).sum(1).max()
+    is_normal = shares <= faint(eps) + blur
+    # A flat face must add exactly nothing, or its rounding would swamp a variable with little curvature.
+    bends = jnp.where(is_normal | (jnp.abs(1 - shares) <= blur), 0, _tree.ratio(1 - shares, shares))
+    error = jnp.where(is_coupled & bends.any(), blur, 0)
+    curvature += _dot(directions * bends, directions.T)
+    return _Geometry(is_free, curvature, error, jnp.where(is_normal, directions, 0))
+
+
+def _inverse_root(smooth: Array, geometry: _Geometry, eps: float) -> tuple[Array, Array, Array]:
+    """R such that RRᵀ inverts the Hessian on the face; the least curvature there; and how far that may be wrong."""
+    # Variables that the prox couples share one unit. Here each gets its own.
+    sizes = jnp.abs(jnp.diagonal(smooth)) + jnp.abs(jnp.diagonal(geometry.curvature))
+    scale = jnp.where(geometry.is_free, jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1)), 0)
+    system = scale[:, None] * (smooth + geometry.curvature) * scale
+    size, asymmetry = jnp.abs(system).sum(1).max(), jnp.abs(system - system.T).sum(1).max()
+    doubt = noise_in(jnp.maximum(size, 1), eps) + _ASYMMETRY_MARGIN * asymmetry + (geometry.error * scale**2).max()
+
+    # What is held gets a unit curvature, which passes every test, and no part in the basis.
+    system += jnp.diag(jnp.where(geometry.is_free, 0, jnp.ones_like(scale)))
+    basis = jnp.diag(scale)
+    if geometry.normals is not None:
+        is_normal = geometry.normals.any(0)
+        tangents = jnp.where(is_normal, 0, _complete_basis(scale[:, None] * geometry.normals))
+        system = _dot(tangents.T, system, tangents) + jnp.diag(is_normal.astype(system.dtype))
+        basis = scale[:, None] * tangents
+    curvatures, directions = jnp.linalg.eigh(system)
+    is_positive = curvatures > doubt
+    return _dot(basis, directions * jax.lax.rsqrt(jnp.where(is_positive, curvatures, jnp.inf))), curvatures[0], doubt
+
+
+def _complete_basis(columns: Array) -> Array:
+    """An orthogonal matrix whose first k columns span the first k of these. Small rows keep their digits if last."""
+    order = jnp.argsort(-jnp.abs(columns).max(1))
+    return jnp.linalg.qr(columns[order])[0][jnp.argsort(order)]
+
+
+def _dot(first: Array, *others: Array) -> Array:
+    """A product in full precision, which an accelerator's default is not."""
+    for other in others:
+        first = jnp.matmul(first, other, precision="highest")
+    return first
