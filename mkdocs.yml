@@ -9,6 +9,7 @@ theme:
 nav:
   - index.md
   - Guide:
+      - fitting.md
       - choosing.md
       - auto.md
       - mathematics.md
