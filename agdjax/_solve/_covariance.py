@@ -16,15 +16,19 @@ from agdjax._base._vector import Vector
 from agdjax._cache._staging import call_compiled
 from agdjax._core._problem import Problem, as_start
 from agdjax._curvature._dense import dense
-from agdjax._curvature._face import Face
+from agdjax._curvature._face import face_at
+from agdjax._curvature._interface import Curvature
 from agdjax._curvature._noise import faint, noise_in
 from agdjax._curvature._products import expansion_at
 from agdjax._curvature._units import first_unit
+from agdjax.prox._term import Term
 
 # The asymmetry of a Hessian shows its error. The least curvature must be this many times that, for a digit or two.
 _ASYMMETRY_MARGIN = 32
 # Beside a singular solution, a Newton step changes the least curvature by half or more. Beside a regular one, hardly.
 _MOST_CHANGE = 0.25
+# That step may leave the set by ε to this power of x, which is above the Newton step that a success allows.
+_OVERSHOOT = 0.25
 
 _NOT_FINITE = "f + h and its derivatives must be finite at `x`, and `x` must satisfy the constraints"
 _NOT_POSITIVE = (
@@ -32,11 +36,12 @@ _NOT_POSITIVE = (
 )
 _SINGULAR = (
     "the Hessian is singular on the free variables, as far as this precision shows: the data do not determine some "
-    "combination of them. Remove or penalise a redundant variable, or use float64"
+    "combination of them. Remove or penalise a redundant variable, rescale very uneven ones, or use float64"
 )
 _UNSETTLED = (
-    "a Newton step from `x` changes the Hessian too much to trust it. Either `x` is not a solution, or the Hessian is "
-    "singular at the solution, as with a redundant variable or an estimate that runs off to infinity"
+    "a Newton step from `x` changes the Hessian too much, or breaks a constraint. Either `x` is not a solution, or the "
+    "Hessian is singular at the solution, as with a redundant variable or an estimate that runs off to infinity, or "
+    "variables that the term couples are too uneven: rescale them"
 )
 
 
@@ -45,7 +50,7 @@ class _Geometry(NamedTuple):
 
     is_free: Array  # for each variable
     curvature: Array
-    error: Array  # of the curvature, for each variable
+    error: Array  # of the curvature
     normals: Array | None  # in its first columns, the combinations of free variables that h holds; then zeros
 
 
@@ -73,7 +78,7 @@ def covariance(problem: Problem, x: PyTree) -> Array:
 
     Raises:
         ValueError: If the Hessian on the free variables is not finite, not positive or singular, or if a Newton step
-            from x changes it by over a quarter. Under `jit` or `vmap` the whole matrix is NaN instead.
+            from x changes it by over a quarter or breaks a constraint. Under `jit` or `vmap` the matrix is NaN instead.
     """
     if not isinstance(problem, Problem):
         raise TypeError("covariance: `problem` must be an `agdjax.Problem`: pass `agdjax.Problem(fun, args, prox)`.")
@@ -96,7 +101,7 @@ def _covariance_at(problem: Problem, x: PyTree) -> tuple[Array, tuple[Array, ...
     local = dense(
         term, lambda u: _flat.unflatten(_dot(_flat.flatten(u), finite), here), here, grad, first_unit(term, x)
     )
-    unit, geometry = _flat.spread(local.units.unit, here), _geometry(local.face, here, eps)
+    unit, geometry = _flat.spread(local.units.unit, here), _geometry(term, local, here, grad, eps)
 
     def on_free(matrix: Array) -> Array:
         return jnp.where(geometry.is_free[:, None] & geometry.is_free, unit[:, None] * matrix * unit, 0)
@@ -107,9 +112,13 @@ def _covariance_at(problem: Problem, x: PyTree) -> tuple[Array, tuple[Array, ...
 
     # A solve ends beside the solution, where a singular Hessian has small eigenvalues that are no rounding errors.
     newton = unit * _dot(inverse, mapping + _dot(geometry.curvature, mapping))
-    closer = term._project((here - _flat.unflatten(newton, here)).like(x))
+    target = here - _flat.unflatten(newton, here)
+    closer = term._project(target.like(x))
     change = _dot(root.T, on_free(_expand(problem, closer)[2]) - smooth, root)
     is_settled = jnp.abs(jnp.linalg.eigvalsh(change)).max() <= _MOST_CHANGE
+    # A push against a set may be lost in the rounding of x. Then the face is wrong, and the step leaves the set.
+    overshoot = jnp.abs(_flat.flatten(target - Vector.of(closer)) / unit).max()
+    is_settled &= overshoot <= eps**_OVERSHOOT * (local.face.size + local.face.steepness)
 
     is_finite = jnp.isfinite(value + term.value(x)) & jnp.isfinite(local.face.slope) & jnp.isfinite(smooth).all()
     verdicts = is_finite & _checks.all_hold(term._conditions()), least >= -doubt, least > doubt, is_settled
@@ -123,8 +132,8 @@ def _expand(problem: Problem, x: PyTree) -> tuple[Array, Vector, Array]:
     return value, Vector.of(grad), _flat.matrix_of(lambda u: Vector.of(product(u.like(x))), Vector.of(x))
 
 
-def _geometry(face: Face, x: Vector, eps: float) -> _Geometry:
-    identity = jnp.eye(_flat.length(x), dtype=_tree.scalar_dtype(x))
+def _geometry(term: Term, local: Curvature, x: Vector, grad: Vector, eps: float) -> _Geometry:
+    face, identity = local.face, jnp.eye(_flat.length(x), dtype=_tree.scalar_dtype(x))
     jacobian = identity if face.jacobian is None else _flat.matrix_of(face.jacobian, x)
     # A variable that h couples to no other is an eigenvector already. Taking it apart keeps its zeros exact.
     is_coupled = ((jacobian != 0) & (identity == 0)).any(1)
@@ -132,16 +141,27 @@ def _geometry(face: Face, x: Vector, eps: float) -> _Geometry:
     is_free = own > 0
     curvature = jnp.diag(_tree.ratio(1 - own, jnp.where(is_free, own, 0)))
     if face.is_diagonal:
-        return _Geometry(is_free, curvature, jnp.zeros_like(own), None)
+        return _Geometry(is_free, curvature, _tree.scalar(0, x), None)
 
     shares, directions = jnp.linalg.eigh(jnp.where(is_coupled[:, None] & is_coupled, jacobian, identity))
     blur = noise_in(1.0, eps) + jnp.abs(jacobian - jacobian.T).sum(1).max()
     is_normal = shares <= faint(eps) + blur
     # A flat face must add exactly nothing, or its rounding would swamp a variable with little curvature.
     bends = jnp.where(is_normal | (jnp.abs(1 - shares) <= blur), 0, _tree.ratio(1 - shares, shares))
-    error = jnp.where(is_coupled & bends.any(), blur, 0)
+    error = jnp.where(bends.any() | _hides_a_bend(term, local, x, grad, eps), blur, 0)
     curvature += _dot(directions * bends, directions.T)
     return _Geometry(is_free, curvature, error, jnp.where(is_normal, directions, 0))
+
+
+def _hides_a_bend(term: Term, local: Curvature, x: Vector, grad: Vector, eps: float) -> Array:
+    """A step as long as x shows a bend that is lost in the rounding of a short one: P is then no projection."""
+    face, unit = local.face, local.units.unit
+    stretch = jnp.clip(_tree.ratio(face.size, face.steepness, 1.0), 1, 1 / eps)
+    # Only the part of the gradient that h balances, or the long step would leave the face.
+    far = face_at(term, x, grad - face.mapping / unit, jnp.sqrt(stretch) * unit)
+    assert far.jacobian is not None
+    jacobian = _flat.matrix_of(far.jacobian, x)
+    return jnp.abs(_dot(jacobian, jacobian) - jacobian).max() > faint(eps)
 
 
 def _inverse_root(smooth: Array, geometry: _Geometry, eps: float) -> tuple[Array, Array, Array]:

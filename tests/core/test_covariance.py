@@ -144,6 +144,18 @@ def test_flat_and_curved_faces(name):
     np.testing.assert_allclose(at(x, slope, term), expected, atol=1e-12)
 
 
+def test_a_bend_or_a_push_that_rounding_hides_is_not_ignored():
+    def on_ball(weak):
+        hessian = np.diag([1.0, weak, weak, weak])
+        return at(EYE[1], -weak * EYE[1], prox.l2_ball(1.0), hessian)
+
+    np.testing.assert_allclose(np.diag(on_ball(1e-8)), [1 / (1 + 1e-8), 0, 0.5e8, 0.5e8], rtol=1e-6, atol=1e-12)
+    with pytest.raises(ValueError, match="singular on the free.*rescale"):
+        on_ball(3e-15)
+    with pytest.raises(ValueError, match="breaks a constraint.*rescale"):
+        on_ball(1e-16)
+
+
 @slow
 def test_only_the_curvature_on_the_face_must_be_positive():
     hessian = np.diag([1.0, 2.0, 3.0, -0.1])
