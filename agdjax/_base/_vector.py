@@ -74,8 +74,8 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Vector:
 
 
 def ratio(numerator: Any, denominator: Any) -> Vector:
-    """The quotient, and zero where the numerator is."""
-    return apply(lambda a, b: a / jnp.where(a == 0, 1, b), numerator, denominator)
+    """The quotient of two sizes: zero where the numerator is, and otherwise infinite where the denominator is."""
+    return apply(lambda a, b: _tree.ratio(a, b, jnp.where(a > 0, jnp.inf, a)), numerator, denominator)
 
 
 def reduce(sums: Sequence[Vector] = (), maxima: Sequence[Vector] = ()) -> list[Array]:

@@ -63,7 +63,7 @@ def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) 
 
     def scaled(unit: Vector) -> Array:
         factors = _flat.spread(unit, x)
-        return factors[:, None] * raw * factors
+        return factors[:, None] * raw * factors[None]
 
     for size_of in jnp.diagonal, lambda entries: entries.sum(1):
         sizes = block_sizes(term, _flat.gather(size_of(jnp.abs(scaled(unit))), x), slope * unit * unit)

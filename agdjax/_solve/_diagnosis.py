@@ -76,7 +76,9 @@ class Records(NamedTuple):
 
 def first_records(x: PyTree) -> Records:
     inf, none, flat = _tree.scalar(jnp.inf, x), jnp.zeros((), jnp.int32), _tree.zeros_like(abs(Vector.of(x)))
-    return Records(x, _tree.max_abs(x), flat, -inf, inf, inf, inf, inf, inf, none, none, inf, none)
+    return Records(
+        x, _vector.reduce(maxima=[abs(Vector.of(x))])[0], flat, -inf, inf, inf, inf, inf, inf, none, none, inf, none
+    )
 
 
 def observe(old: Records, survey: Survey, work: Array, method: Method, is_monotone: bool, eps: float) -> Records:

@@ -48,7 +48,7 @@ def examine(
         there = survey_at(problem, tour.site, effort._replace(near=near, products=products), start)
         # No relative test passes on the way to the origin, so it takes the place of x if it is a solution and no worse.
         is_better = there.newton.is_solved & (there.point.objective <= old.survey.point.objective)
-        here = _tree.where((place == _HERE) | is_better, there, old.survey)
+        here = _tree.where(_loops.computed_once((place == _HERE) | is_better), there, old.survey)
         point, far, position = here.point, there.point, Vector.of(here.point.x)
 
         faded, has_faded, is_heading_there, peak = _faded_way(here, records, eps)

@@ -77,6 +77,10 @@ class Criteria:
         negligible = tolerances.step * (way if self.tol is None else width)
         negligible += jnp.where(course.has_stopped, _SHARED_ULPS * eps * point.size, 0)
         negligible += jnp.where(course.is_spent, tolerances.last_step * width, 0)
+        # The noise along a null direction blurs the step along the others.
+        negligible += jnp.where(
+            survey.newton.is_singular, tolerances.residual * jnp.minimum(point.size, point.level), 0
+        )
         firmness = jnp.minimum(course.least_curvature, survey.curvature) / _tree.epsilon(point.grad)
         trusts_noise = firmness >= jnp.where(course.has_stopped, _LEAST_FIRM, _FIRM)
         noisy_residual = jnp.where(trusts_noise, tolerances.residual + (jnp.inf if self.tol is None else 0), -1)

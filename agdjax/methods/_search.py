@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax._base import _checks, _loops, _tree
+from agdjax._base import _checks, _loops, _tree, _vector
 from agdjax._base._pytree import pytree_dataclass
 from agdjax._base._tree import PyTree
+from agdjax._base._vector import Vector
 
 # A difference of values is believed once it is this many roundings large.
 _ROUNDINGS = 100
@@ -45,13 +46,22 @@ def first_search_state(value: Array) -> SearchState:
 
 def first_step_size(x: PyTree, grad: PyTree, gradient_at: Callable[[PyTree], PyTree]) -> Array:
     """1/L from one gradient difference: a guess, which the search then corrects."""
-    size, slope = _tree.norm(x), _tree.norm(grad)
+    size, slope = _norms(x, grad)
     # The origin has no length of its own. Any will do, as a wrong guess costs only its logarithm.
     reach = _tree.epsilon(x) ** 0.25 * jnp.where(size > 0, size, 1)
     blind = _tree.ratio(reach, slope, 1.0)
-    change = _tree.norm(_tree.sub(gradient_at(_tree.add_scaled(x, -blind, grad)), grad))
+    (change,) = _norms(_tree.sub(gradient_at(_tree.add_scaled(x, -blind, grad)), grad))
     measured = _tree.ratio(reach, change)
     return jax.lax.stop_gradient(bounded(jnp.where(jnp.isfinite(measured) & (measured > 0), measured, blind)))
+
+
+def _norms(*trees: PyTree) -> list[Array]:
+    """`_tree.norm` of each, with no derivative, in two kernels."""
+    vectors, tiny = list(map(Vector.of, trees)), jnp.finfo(_tree.scalar_dtype(trees)).tiny
+    units = [jnp.clip(peak, tiny, 1 / tiny) for peak in _vector.reduce(maxima=list(map(abs, vectors)))]
+    scaled = [vector / unit for vector, unit in zip(vectors, units, strict=True)]
+    squares = _vector.reduce(sums=[vector.inner(vector) for vector in scaled])
+    return [unit * jnp.sqrt(square) for unit, square in zip(units, squares, strict=True)]
 
 
 def bounded(step_size: Array) -> Array:
@@ -87,12 +97,9 @@ def slope_noise(point: PyTree, grad: PyTree, move: PyTree, step_size: Array) -> 
     1/step_size. Entry by entry, so that a large variable does not hide the curvature of a small one.
     """
 
-    def leaf_noise(x: Array, g: Array, m: Array) -> Array:
-        rounding = _GRADIENT_ROUNDINGS * _tree.epsilon(x)
-        x, g, m = (jnp.abs(_tree.widen(leaf)) for leaf in (x, g, m))
-        return rounding * (_tree.dot(g, m) + _tree.dot(x, _tree.scale(1 / step_size, m)))
-
-    return _tree.total(jax.tree.leaves(jax.tree.map(leaf_noise, point, grad, move)), point)
+    rounding = Vector(jax.tree.map(lambda leaf: _GRADIENT_ROUNDINGS * _tree.epsilon(leaf), point))
+    x, g, m = (abs(Vector.of(each)) for each in (point, grad, move))
+    return _vector.reduce(sums=[rounding * (g * m + x * (m / step_size))])[0]
 
 
 class Curvature(NamedTuple):
@@ -115,10 +122,13 @@ def check_curvature(
     same for a quadratic, and stays accurate until the move is as small as the rounding of the query point.
     """
     move, eps = _tree.sub(trial, state.query), _tree.epsilon(trial)
-    allowed = energy(move, state.step_size)
-    by_values = 2 * (trial_value - value - _tree.dot(grad, move))
+    shift, place = (Vector.of(each) * jax.lax.rsqrt(state.step_size) for each in (move, state.query))
+    allowed, extent, slope = _vector.reduce(
+        sums=(shift.inner(shift), place.inner(place), Vector.of(grad).inner(Vector.of(move)))
+    )
+    by_values = 2 * (trial_value - value - slope)
     # The second summand bounds the terms that may cancel inside f, where f itself is small.
-    is_resolved = allowed > value_noise(jnp.abs(value) + energy(state.query, state.step_size), eps)
+    is_resolved = allowed > value_noise(jnp.abs(value) + extent, eps)
     is_finite = jnp.isfinite(by_values) & jnp.isfinite(allowed)
     passes = is_resolved & (by_values <= allowed)
     needs_gradient = is_finite & ~passes

@@ -91,7 +91,7 @@ def custom(
     *,
     linear_oracle: Callable[[Any], Any] | None = None,
 ) -> Term:
-    """A convex term of your own.
+    """A term of your own. The theorems need it to be convex; the manual says what holds if it is not.
 
     New values in what the functions close over recompile. To pass numbers that change, or that you differentiate, bind
     them with `jax.tree_util.Partial`. For a set, `from_projection` is simpler and allows for rounding.
