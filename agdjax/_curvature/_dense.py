@@ -54,7 +54,7 @@ def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Cu
         )
         return _flat.unflatten(_loops.update_where(is_wanted & may_be, search, jnp.zeros_like(matrix[0])), x)
 
-    return Curvature(units, face, lambda u: unit * hessian(unit * u), precondition, flat_part, saddle)
+    return Curvature(units, face, lambda u: unit * hessian(unit * u), precondition, ~is_positive, flat_part, saddle)
 
 
 def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) -> tuple[Units, Array]:

@@ -47,7 +47,8 @@ def face_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Face:
         return _vector.reduce(maxima=(abs(mapping), abs(x) / unit, abs(grad) * unit))
 
     if isinstance(term, Zero):
-        return Face(unit * grad, zeros, zeros, *measure(unit * grad), None, None, True)
+        slope, size, steepness = measure(unit * grad)
+        return Face(unit * grad, zeros, zeros, slope, size, steepness, None, None, True)
 
     shifted = x - steps * grad
     landing, linear = (prox(shifted), None) if term.is_separable else _linearize(prox, shifted)

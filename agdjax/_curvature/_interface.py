@@ -15,6 +15,7 @@ class Curvature(NamedTuple):
     face: Face
     product: Map  # with the Hessian of f
     precondition: Map  # an approximate solve on the face
-    # Only a matrix shows these two.
+    # Only a matrix shows these.
+    is_concave: Array | bool  # somewhere along the face
     flat_part: Map | None  # of a vector: along the face, with faint curvature or none
     saddle: Callable[[Array], Vector] | None  # if it is wanted, a direction that is allowed and curves down, or zero

@@ -28,7 +28,9 @@ _LOG_RANGE = 1000  # beyond the logarithm of any float64, so adding it makes one
 def matrix_free(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Curvature:
     units = _equilibrate(term, hessian, x, grad, unit)
     unit = units.unit
-    return Curvature(units, face_at(term, x, grad, unit), lambda u: unit * hessian(unit * u), lambda u: u, None, None)
+    return Curvature(
+        units, face_at(term, x, grad, unit), lambda u: unit * hessian(unit * u), lambda u: u, False, None, None
+    )
 
 
 def _equilibrate(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Units:

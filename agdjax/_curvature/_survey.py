@@ -146,6 +146,8 @@ def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Sur
     is_thorough = (point.residual <= effort.near) & point.is_finite
     newton, way_down = newton_step(curvature, _limits(problem.prox, point, effort, is_thorough))
 
+    # A thorough survey asks further whether the term allows that way.
+    newton = newton._replace(is_concave=newton.is_concave | (curvature.is_concave & ~is_thorough))
     is_stationary = is_thorough & (point.residual <= faint(_tree.epsilon(x)))
     is_saddle, may_turn = is_stationary & newton.is_concave, jnp.asarray(True)
     if curvature.saddle is not None:

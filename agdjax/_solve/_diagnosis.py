@@ -137,6 +137,8 @@ def _runs_away(records: Records, point: Point, must_end: Array, eps: float) -> A
     # While the solve goes on, only a curvature that the dtype cannot resolve is taken for none.
     flat = jnp.where(must_end, max(eps**0.6, 8 * eps), max(eps / 256, 1e-13))
     is_endless = (point.objective < -2 * jnp.abs(records.first_objective)) & (jnp.sqrt(fall / flat) < travel)
+    # Along a null direction x can drift until its rounding outweighs all of f, and then any point looks like a minimum.
+    is_endless |= _tree.epsilon(x) * travel > jnp.sqrt(fall) + point.level
     # Short of the powers at which the square of x, or the product of a slope and a step, leaves the range.
     return is_endless | (((peak > largest**0.45) | (point.objective < -(largest**0.75))) & (fall > 0))
 

@@ -53,10 +53,11 @@ def examine(
 
         faded, has_faded, is_heading_there, peak = _faded_way(here, records, eps)
         error, swing, turn, is_level, is_flat = _compare(here, far, faded, eps)
-        is_level, is_tail = is_level & (place == _ONWARD), (place == _BACK) & (turn > _LOPSIDED * tour.swing)
+        is_level &= place == _ONWARD
+        is_tail = (place == _BACK) & (turn > _LOPSIDED * tour.swing + faint(eps) * records.fall(point))
         is_steady = abs(far.curvature - point.curvature) <= _STEADY * point.curvature
         is_one_sided = old.look.is_one_sided | is_tail | (is_level & is_flat & (not is_affine(problem, x)))
-        look = Look(*_tree.where(place == _AHEAD, (is_steady, error), old.look[:2]), is_one_sided)
+        look = _tree.where(place == _AHEAD, Look(is_steady, error, no), old.look)._replace(is_one_sided=is_one_sided)
         is_success = judge(here, look)
 
         may_be_tail = has_faded & (is_success | (is_heading_there & records.has_little_to_gain(here, eps)))
@@ -101,12 +102,13 @@ def _compare(survey: Survey, far: Point, faded: Vector, eps: float) -> tuple[Arr
     # With H the Hessian, δ the Newton step and e the move that x could make, ⟨δ, He⟩ = ⟨Hδ, e⟩.
     change, predicted = step.inner(far.grad - near.grad), newton.change.inner(moved / near.unit)
     slopes = far.mapping.inner(moved / far.unit), (far.grad - near.grad).inner(moved)
-    error, changes, last_digits, far_slope, turn, blockage, drift, has_shape = _vector.reduce(
+    bend = _vector.ratio(abs(far.curvature - near.curvature), near.curvature)
+    error, changes, last_digits, far_slope, turn, bend, blockage, drift, has_shape = _vector.reduce(
         sums=(change - predicted, abs(change), abs(step.inner(near.grad)), *slopes),
-        maxima=(abs(moved - faded) / near.unit, abs(faded) / near.unit, (near.rows > 0) | (abs(near.grad) > 0)),
+        maxima=(bend, abs(moved - faded) / near.unit, abs(faded) / near.unit, (near.rows > 0) | (abs(near.grad) > 0)),
     )
-    # The gradient here is unsure of its last digit. The rounding of a much larger one there is not its own.
-    error = jnp.maximum(jnp.abs(error) - noise_in(changes, eps), eps / 4 * last_digits)
+    # The gradient here is unsure of its last digit. What a bend in f explains, or rounding there, is not its noise.
+    error = jnp.maximum(jnp.abs(error) - changes * (noise_in(1, eps) + jnp.minimum(bend, 1)), eps / 4 * last_digits)
     noise, rise = noise_in(near.level**2, eps), far.objective - near.objective
     is_level = (rise <= noise) & (2 * blockage <= drift)
     return error, noise + jnp.abs(rise) + jnp.abs(far_slope), jnp.abs(turn), is_level, ~has_shape

@@ -121,6 +121,26 @@ def test_a_polynomial_in_raw_years_in_float32_is_right_or_advised_to_centre(degr
         assert result.value < 1.05 * best if result.success else "centre" in result.message
 
 
+@slow
+def test_a_mixture_that_starts_where_its_weights_do_not_matter_gives_no_false_success():
+    def loss(x, points):
+        return -jax.nn.logsumexp(jax.nn.log_softmax(x[3:]) - (points[:, None] - x[:3]) ** 2 / 2, axis=1).mean()
+
+    for rng in map(np.random.default_rng, range(30, 50)):
+        points = rng.normal(size=300) + rng.choice([-4, 0, 4], 300)
+        result = agdjax.minimize(loss, np.r_[[points.mean()] * 3, 0, 0, 0], points, max_steps=3000)
+        assert not result.success or np.abs(jax.grad(loss)(result.x, points)).max() < 1e-8
+
+
+@slow
+def test_a_loss_that_ignores_the_length_of_x_has_no_tail():
+    for rng in map(np.random.default_rng, range(12)):
+        features = rng.standard_normal((400, 200)) * np.linspace(1, 2, 200)
+        matrix = features.T @ features / 400
+        result = agdjax.minimize(lambda x, m: -x @ m @ x / (x @ x), rng.standard_normal(200), matrix)
+        assert result.success and -result.value == pytest.approx(np.linalg.eigvalsh(matrix)[-1], rel=1e-12)
+
+
 def test_tol_does_not_change_the_iterates():
     a, b = data()
     states = [lasso(a.T @ np.tri(len(a)), b[:SIZE], 0.1, tol=tol, max_steps=80).state for tol in (1e-7, 1e-15)]
