@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from agdjax._base import _vector
@@ -73,7 +74,7 @@ def matrix_of(linear: Callable[[Vector], Vector], like: Vector) -> Array:
     size, flat = length(like), flatten(like)
     pieces = math.ceil(size / _COLUMNS)
     width = math.ceil(size / pieces)
-    basis = jnp.eye(pieces * width, size, dtype=flat.dtype) + jnp.zeros_like(flat)[None]
+    basis = np.eye(pieces * width, size, dtype=flat.dtype) + jnp.zeros_like(flat)[None]
     if pieces == 1:
         return on_rows(linear, like)(basis)
     return jax.lax.map(on_rows(linear, like), basis.reshape(pieces, width, size)).reshape(-1, size)[:size]

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
@@ -19,17 +20,19 @@ _SEARCH_STEPS = 32
 
 def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Curvature:
     units, matrix = _equilibrate(term, _flat.matrix_of(hessian, x), x, grad, unit)
-    unit, identity = units.unit, jnp.eye(len(matrix), dtype=matrix.dtype)
+    unit, identity = units.unit, np.eye(len(matrix), dtype=matrix.dtype)
     # The sign of an eigenvalue below this is in doubt. Coarse products show their error in the asymmetry.
-    blur = jnp.maximum(faint(_tree.epsilon(x)), jnp.abs(matrix - matrix.T).sum(1).max())
+    blur = jnp.abs(matrix - matrix.T).sum(1).max(initial=faint(_tree.epsilon(x)))
     matrix = system = (matrix + matrix.T) / 2
     face = face_at(term, x, grad, unit)
     if face.jacobian is not None:
         along = _flat.on_rows(face.jacobian, x)
         system = along(identity + along(matrix - identity).T)
-    factor = jnp.linalg.cholesky(system + blur * identity)
-    is_positive = jnp.isfinite(factor).all()
-    factor = jnp.where(is_positive, factor, identity)
+    # A convex term makes no saddle of a convex f, so with a term the whole Hessian is factored too.
+    shifted = jnp.stack([system] if face.jacobian is None else [system, matrix]) + blur * identity[None]
+    factors = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
+    is_positive, is_convex = jnp.isfinite(factors[0, -1, -1]), jnp.isfinite(factors[-1, -1, -1])
+    factor = jnp.where(is_positive, factors[0], identity)
 
     def precondition(u: Vector) -> Vector:
         return _flat.unflatten(cho_solve((factor, True), _flat.flatten(u)), x)
@@ -39,20 +42,13 @@ def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Cu
         return face.jacobian(part) if face.jacobian else part
 
     def search(_: Array) -> Array:
-        curvatures, directions = jnp.linalg.eigh(system)
+        curvatures, directions = jnp.linalg.eigh(system, symmetrize_input=False)
         if face.response is None:
             return jnp.where(curvatures[None] < -blur, directions, 0).sum(1)
         return _search_cone(face, matrix, jnp.concatenate([directions.T, -directions.T]), blur)
 
-    def is_concave_somewhere(_: Array) -> Array:
-        return ~jnp.isfinite(jnp.linalg.cholesky(matrix + blur * identity)).all()
-
     def saddle(is_wanted: Array) -> Vector:
-        # A convex term makes no saddle of a convex f.
-        may_be = (
-            ~is_positive if face.jacobian is None else _loops.update_where(is_wanted, is_concave_somewhere, is_wanted)
-        )
-        return _flat.unflatten(_loops.update_where(is_wanted & may_be, search, jnp.zeros_like(matrix[0])), x)
+        return _flat.unflatten(_loops.update_where(is_wanted & ~is_convex, search, jnp.zeros_like(matrix[0])), x)
 
     return Curvature(units, face, lambda u: unit * hessian(unit * u), precondition, ~is_positive, flat_part, saddle)
 
@@ -65,8 +61,10 @@ def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) 
         factors = _flat.spread(unit, x)
         return factors[:, None] * raw * factors[None]
 
-    for size_of in jnp.diagonal, lambda entries: entries.sum(1):
-        sizes = block_sizes(term, _flat.gather(size_of(jnp.abs(scaled(unit))), x), slope * unit * unit)
+    for counted in np.eye(len(raw), dtype=bool), True:
+        sizes = block_sizes(
+            term, _flat.gather(jnp.where(counted, jnp.abs(scaled(unit)), 0).sum(1), x), slope * unit * unit
+        )
         unit = in_range(unit * _vector.apply(jax.lax.rsqrt, _vector.where((sizes > 0) & (sizes < jnp.inf), sizes, 1)))
     matrix = scaled(unit)
     return Units(unit, _flat.gather(jnp.abs(matrix).sum(1), x), jnp.asarray(len(raw), jnp.int32)), matrix
@@ -87,4 +85,4 @@ def _search_cone(face: Face, matrix: Array, starts: Array, blur: Array) -> Array
 
     start = jnp.zeros((), jnp.int32), starts, starts[:, 0]
     _, directions, growth = _loops.while_loop(lambda carry: carry[0] < _SEARCH_STEPS, iterate, start)
-    return jnp.where(growth.max() > 1 + blur + noise_in(extent, eps) / nudge, directions[growth.argmax()], 0)
+    return jnp.where((growth.max() - 1 - blur) * nudge > noise_in(extent, eps), directions[growth.argmax()], 0)

@@ -50,6 +50,7 @@ class Point(NamedTuple):
     x: PyTree
     value: Array  # f
     objective: Array  # f + h
+    level: Array  # the distance over which f + h changes by the size of its parts
     grad: Vector  # not scaled
     unit: Vector
     rows: Vector  # this is as in `Units`, and the next five as in `Face`
@@ -60,11 +61,6 @@ class Point(NamedTuple):
     steepness: Array
     scale: Vector  # of each variable: its magnitude, and a share of the others'
     residual: Array  # the largest entry of mapping/scale
-
-    @property
-    def level(self) -> Array:
-        """The distance over which f + h changes by the size of its parts."""
-        return jnp.sqrt(jnp.abs(self.value) + jnp.abs(self.objective - self.value))
 
     @property
     def curvature(self) -> Vector:
@@ -80,23 +76,19 @@ class Survey(NamedTuple):
     point: Point
     newton: NewtonStep  # at a saddle, a move along negative curvature. Only a thorough step `is_solved`
     length: Array  # of the move
+    curvature: Array  # along it
     is_thorough: Array
     is_saddle: Array
     gradients: Array  # that it took
     flat_way: Vector  # the part of the way to here that has only faint curvature, as far as that can be seen
-
-    @property
-    def curvature(self) -> Array:
-        """Along the move."""
-        return _tree.ratio(2 * self.newton.decrease, self.length * self.length, 1.0)
 
 
 def blank_survey(x: PyTree, unit: Vector) -> Survey:
     """Something of the type of a survey, for a loop to start from."""
     vector, zero, none, no = Vector.of(x), _tree.scalar(0, x), jnp.zeros((), jnp.int32), jnp.asarray(False)
     sizes = abs(vector)
-    point = Point(x, zero, zero, vector, unit, sizes, vector, sizes, zero, zero, zero, sizes, zero)
-    return Survey(point, NewtonStep(vector, vector, zero, none, no, no, no), zero, no, no, none, vector)
+    point = Point(x, zero, zero, zero, vector, unit, sizes, vector, sizes, zero, zero, zero, sizes, zero)
+    return Survey(point, NewtonStep(vector, vector, zero, none, no, no, no), zero, zero, no, no, none, vector)
 
 
 def is_dense(x: PyTree) -> bool:
@@ -118,7 +110,9 @@ def point_at(problem: Problem, x: PyTree, unit: Vector) -> tuple[Point, Curvatur
     scale = magnitude + _SHARE * _borrowed(problem.prox, face, rows, magnitude)
     (residual,) = _vector.reduce(maxima=[_vector.ratio(abs(face.mapping), scale)])
     sizes = face.mapping, face.pull, face.slope, face.size, face.steepness
-    return Point(x, value, value + problem.prox._penalty(x), grad, unit, rows, *sizes, scale, residual), curvature
+    penalty = problem.prox._penalty(x)
+    level = jnp.sqrt(jnp.abs(value) + jnp.abs(penalty))
+    return Point(x, value, value + penalty, level, grad, unit, rows, *sizes, scale, residual), curvature
 
 
 def _borrowed(term: Term, face: Face, rows: Vector, magnitude: Vector) -> Vector:
@@ -174,9 +168,9 @@ def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Sur
         decrease=jnp.where(is_saddle, length * length / 2, newton.decrease),
         is_solved=newton.is_solved & is_thorough & ~newton.is_concave,
     )
-    return Survey(
-        point, newton, length, is_thorough, is_saddle, 1 + curvature.units.products + newton.products, flat_way
-    )
+    bend = _tree.ratio(2 * newton.decrease, length * length, 1.0)
+    gradients = 1 + curvature.units.products + newton.products
+    return Survey(point, newton, length, bend, is_thorough, is_saddle, gradients, flat_way)
 
 
 def _limits(term: Term, point: Point, effort: Effort, is_thorough: Array) -> Limits:

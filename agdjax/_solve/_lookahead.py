@@ -22,6 +22,8 @@ _STEADY = 1 / 16
 _LOPSIDED = 16
 # Once x has shrunk by this factor the origin is tried; by its square where no matrix would show a saddle there.
 _VANISHED = 1e-3
+# x has left the problem behind once it exceeds its start by this power of 1/ε. A start of mere rounding does not.
+_OUTGROWN = 1.5
 # The points to visit: x, the origin, the end of the Newton step, and onward and back along a faded way.
 _HERE, _ORIGIN, _AHEAD, _ONWARD, _BACK = range(5)
 
@@ -30,6 +32,7 @@ class _Tour(NamedTuple):
     found: Finding
     place: Array  # that is next
     site: PyTree
+    effort: Effort  # for it, without the unit, which is the same for all
     swing: Array  # by how much f + h changes onward
 
 
@@ -43,20 +46,22 @@ def examine(
 
     def visit(tour: _Tour) -> _Tour:
         old, place = tour.found, tour.place
-        near = jnp.where(place <= _ORIGIN, jnp.where(place == _HERE, effort.near, 0), -1)
-        products = jnp.where(place == _HERE, effort.products, 0)
-        there = survey_at(problem, tour.site, effort._replace(near=near, products=products), start)
+        there = survey_at(problem, tour.site, tour.effort._replace(unit=effort.unit), start)
         # No relative test passes on the way to the origin, so it takes the place of x if it is a solution and no worse.
         is_better = there.newton.is_solved & (there.point.objective <= old.survey.point.objective)
         here = _tree.where(_loops.computed_once((place == _HERE) | is_better), there, old.survey)
         point, far, position = here.point, there.point, Vector.of(here.point.x)
 
-        faded, has_faded, is_heading_there, peak = _faded_way(here, records, eps)
-        error, swing, turn, is_level, is_flat = _compare(here, far, faded, eps)
+        faded, has_faded, is_heading_there, is_lost, peak = _faded_way(here, records, eps)
+        bends = _vector.ratio(abs(far.curvature - point.curvature), point.curvature)
+        error, swing, turn, is_level, is_flat = _compare(here, far, bends, faded, eps)
         is_level &= place == _ONWARD
         is_tail = (place == _BACK) & (turn > _LOPSIDED * tour.swing + faint(eps) * records.fall(point))
-        is_steady = abs(far.curvature - point.curvature) <= _STEADY * point.curvature
-        is_one_sided = old.look.is_one_sided | is_tail | (is_level & is_flat & (not is_affine(problem, x)))
+        is_steady = bends <= _STEADY
+        is_plateau = (is_level & (is_lost | (is_flat & (not is_affine(problem, x))))) | (
+            is_lost & here.newton.is_singular
+        )
+        is_one_sided = old.look.is_one_sided | is_tail | is_plateau
         look = _tree.where(place == _AHEAD, Look(is_steady, error, no), old.look)._replace(is_one_sided=is_one_sided)
         is_success = judge(here, look)
 
@@ -71,30 +76,36 @@ def examine(
         move = _vector.where(following == _AHEAD, point.unit * here.newton.move, faded)
         site = _vector.where(following == _ORIGIN, 0, position + _vector.where(following == _BACK, -move, move))
         found = Finding(here, look, is_success, is_tail, old.visits + 1, old.gradients + there.gradients)
-        return _Tour(found, following, problem.prox._project(site.like(x)), swing)
+        # Only an origin that is exactly stationary needs a Newton step.
+        least = tour.effort._replace(near=_tree.scalar(jnp.where(following == _ORIGIN, 0, -1), x), products=none)
+        return _Tour(found, following, problem.prox._project(site.like(x)), least, swing)
 
     blank, none, no = blank_survey(x, effort.unit), jnp.zeros((), jnp.int32), jnp.asarray(False)
     nothing = Finding(blank, Look(blank.point.rows < 0, blank.length, no), no, no, none, none)
-    return _loops.while_loop(lambda tour: tour.place >= 0, visit, _Tour(nothing, none + _HERE, x, blank.length)).found
+    first = _Tour(nothing, none + _HERE, x, effort._replace(unit=Vector(None)), blank.length)
+    return _loops.while_loop(lambda tour: tour.place >= 0, visit, first).found
 
 
-def _faded_way(survey: Survey, records: Records, eps: float) -> tuple[Vector, Array, Array, Array]:
-    """The part of the way so far that may be a tail; whether it counts; whether Newton follows it; and x's peak."""
+def _faded_way(survey: Survey, records: Records, eps: float) -> tuple[Vector, Array, Array, Array, Array]:
+    """The part of the way so far that may be a tail; whether it counts; whether the Newton step follows it; whether a
+    variable has lost all the curvature that it had, or outgrown its start; and the largest entry of x."""
     point, x, is_faded = survey.point, Vector.of(survey.point.x), records.is_faded(survey.point, eps)
     way = x - Vector.of(records.start)
     way = _vector.where(abs(way) > 0, way, 0.5 * x)
     faded = _vector.where(is_faded, way, point.unit * survey.flat_way)
     drift = faded / point.unit
-    overlap, square, travel, any_faded, peak = _vector.reduce(
+    is_lost = (point.curvature < eps**2 * records.peak_curvature) & (abs(x) > 0)
+    overlap, square, travel, any_faded, any_lost, peak = _vector.reduce(
         sums=(drift.inner(survey.newton.move), drift.inner(drift)),
-        maxima=(abs(way) / point.unit, is_faded & (abs(way) > 0), abs(x)),
+        maxima=(abs(way) / point.unit, is_faded & (abs(way) > 0), is_lost, abs(x)),
     )
+    any_lost |= (peak * eps**_OUTGROWN > records.peak) & (records.peak > 0)
     # Where f + h is exactly zero the way has ended in a minimum, as a hinge's does.
     has_faded = (any_faded | (square > faint(eps) * travel**2)) & (point.objective != 0)
-    return faded, has_faded, _LOPSIDED * overlap**2 > survey.length**2 * square, peak
+    return faded, has_faded, _LOPSIDED * overlap**2 > survey.length**2 * square, any_lost & has_faded, peak
 
 
-def _compare(survey: Survey, far: Point, faded: Vector, eps: float) -> tuple[Array, ...]:
+def _compare(survey: Survey, far: Point, bends: Vector, faded: Vector, eps: float) -> tuple[Array, ...]:
     """The error of the model's slope along the Newton step; the swing and the turn of f on the way to `far`; whether
     that is onward and no higher; and whether f has neither slope nor curvature to begin with."""
     near, newton = survey.point, survey.newton
@@ -102,10 +113,9 @@ def _compare(survey: Survey, far: Point, faded: Vector, eps: float) -> tuple[Arr
     # With H the Hessian, δ the Newton step and e the move that x could make, ⟨δ, He⟩ = ⟨Hδ, e⟩.
     change, predicted = step.inner(far.grad - near.grad), newton.change.inner(moved / near.unit)
     slopes = far.mapping.inner(moved / far.unit), (far.grad - near.grad).inner(moved)
-    bend = _vector.ratio(abs(far.curvature - near.curvature), near.curvature)
     error, changes, last_digits, far_slope, turn, bend, blockage, drift, has_shape = _vector.reduce(
         sums=(change - predicted, abs(change), abs(step.inner(near.grad)), *slopes),
-        maxima=(bend, abs(moved - faded) / near.unit, abs(faded) / near.unit, (near.rows > 0) | (abs(near.grad) > 0)),
+        maxima=(bends, abs(moved - faded) / near.unit, abs(faded) / near.unit, (near.rows > 0) | (abs(near.grad) > 0)),
     )
     # The gradient here is unsure of its last digit. What a bend in f explains, or rounding there, is not its noise.
     error = jnp.maximum(jnp.abs(error) - changes * (noise_in(1, eps) + jnp.minimum(bend, 1)), eps / 4 * last_digits)

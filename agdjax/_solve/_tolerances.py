@@ -11,7 +11,8 @@ from agdjax._base._pytree import pytree_dataclass
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
-from agdjax._curvature._survey import Survey
+from agdjax._curvature._noise import faint
+from agdjax._curvature._survey import Survey, is_dense
 from agdjax._solve._success import Bounds
 from agdjax._theory._certificate import Knowledge
 
@@ -27,8 +28,9 @@ _DOUBLE = Tolerances(limit=1e-5, residual=1e-10, step=1e-12, last_step=1e-7)
 _SINGLE = Tolerances(limit=1e-2, residual=3e-5, step=2e-9, last_step=1e-4)
 # Where the solver has stopped, this many roundings of the largest variable are negligible: they reach the others.
 _SHARED_ULPS = 8
-# In roundings of the Hessian's rows. Along less curvature than the first, noise excuses a step only once the solver has
-# stopped. Along less than the second it never does, and what looks like a null direction may be more of the same.
+# In roundings of the Hessian's rows. Along less curvature than the first, or if the matrix shows a faint one, noise
+# excuses a step only once the solver has stopped. Along less than the second it never does, and what looks like a null
+# direction may be more of the same.
 _FIRM, _LEAST_FIRM = 16, 1 / 8
 
 
@@ -72,7 +74,8 @@ class Criteria:
         point, tolerances = survey.point, self.tolerances(eps, survey.point.x)
         # x may be large only because its origin is far, as a date is. So the scale is the way that it has come. Where
         # the user or the solver asks for less, the distance over which f changes by its own size counts too.
-        way = jnp.minimum(_vector.reduce(maxima=[course.travel])[0], point.size)
+        travel, drift = _vector.reduce(maxima=(course.travel, abs(survey.flat_way)))
+        way = jnp.minimum(travel, point.size)
         width = jnp.minimum(point.size, way + point.level) + course.least_width
         negligible = tolerances.step * (way if self.tol is None else width)
         negligible += jnp.where(course.has_stopped, _SHARED_ULPS * eps * point.size, 0)
@@ -82,7 +85,8 @@ class Criteria:
             survey.newton.is_singular, tolerances.residual * jnp.minimum(point.size, point.level), 0
         )
         firmness = jnp.minimum(course.least_curvature, survey.curvature) / _tree.epsilon(point.grad)
-        trusts_noise = firmness >= jnp.where(course.has_stopped, _LEAST_FIRM, _FIRM)
+        is_firm = (firmness >= _FIRM) & ((drift**2 <= faint(eps) * travel**2) | (not is_dense(point.x)))
+        trusts_noise = is_firm | (course.has_stopped & (firmness >= _LEAST_FIRM))
         noisy_residual = jnp.where(trusts_noise, tolerances.residual + (jnp.inf if self.tol is None else 0), -1)
         return Bounds(
             tolerances.limit, negligible, course.travel, tolerances.residual, noisy_residual, firmness >= _LEAST_FIRM

@@ -63,8 +63,8 @@ def newton_target(term: Term, point: Point, move: Vector) -> tuple[Vector, Array
     pull = jnp.where(pull > (_LEAST_SUBGRADIENT * eps * point.size) ** 2, pull, 0)
     stretch = jnp.maximum(_STRETCH * jnp.sqrt(_tree.ratio(length, pull)), 1)
     aimed = x + unit * move
-    target = prox_step(term, aimed, -subgradient / unit, stretch * unit * unit)
-    (bound,) = _vector.reduce(sums=[(subgradient + (aimed - target) / unit / stretch / 2).inner((target - x) / unit)])
+    target = Vector(term._prox_by_block((aimed + stretch * unit * subgradient).tree, (stretch * unit * unit).tree))
+    (bound,) = _vector.reduce(sums=[(subgradient + (aimed - target) / (2 * unit * stretch)).inner((target - x) / unit)])
     # The subgradient's bound is loose across a kink, and the difference of values is noise for a short step.
     rise = term._penalty(target.tree) - (point.objective - point.value)
     return target, jnp.where(jnp.abs(rise - bound) > _trial.ROUNDINGS * eps * point.level**2, rise, bound)
