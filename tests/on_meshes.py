@@ -85,6 +85,8 @@ if __name__ == "__main__":
     if "--all" in sys.argv:
         chosen = [(name, entry) for name in SOLVERS for entry in (agdjax.minimize, agdjax.run, agdjax.minimize_batch)]
         chosen.append(("sum", agdjax.minimize))
+    if "--smooth" in sys.argv:
+        chosen = [("auto_smooth", agdjax.minimize_batch)]
     if "--terms" in sys.argv:
         chosen = []
         check_terms_that_sort_or_scan()

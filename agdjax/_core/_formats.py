@@ -46,7 +46,7 @@ class NewtonMemory(NamedTuple):
 
 
 class AutoMemory(NamedTuple):
-    """The memory of `auto` in format 1. Today's solver learns all of it again at its first check."""
+    """The memory of `auto` in format 1. Today's solver learns all of it again at its first survey."""
 
     value: Any
     grad: PyTree

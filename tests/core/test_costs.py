@@ -33,7 +33,7 @@ def test_gradients_beside_lbfgsb(name, term):
     )
     result = agdjax.minimize(any_small, np.array(start), jnp.asarray(list(SMALL).index(name)), prox=term)
     assert result.success and np.allclose(result.x, solution, atol=1e-9)
-    # Ours include a check at either end. On the quartic SciPy stops 1e-4 from the minimum, and we at it.
+    # Ours include a survey at either end. On the quartic SciPy stops 1e-4 from the minimum, and we at it.
     assert result.num_grad_evals <= (3 if name == "quartic" else 1.5) * theirs.njev + 10
 
 
@@ -51,7 +51,7 @@ def products_with_the_data(module):
 
 @pytest.mark.parametrize("term", [None, prox.l1(0.1)], ids=["smooth", "l1"])
 def test_f_is_compiled_four_times_and_the_engine_stays_small(term):
-    """Two copies evaluate f: the step and the check. Two are Hessian products: the scaling and the Newton step."""
+    """Two copies evaluate f: the step and the survey. Two are Hessian products: the units and the Newton step."""
     module = lowered(term)
     assert 0 < products_with_the_data(module) <= 4 * 2
     compiled = module.compile().as_text()

@@ -39,7 +39,7 @@ class _Round(Method):
         return self.method.absorb(*arguments, **named)
 
     def plan(self, state: State) -> Any:
-        # The first check replaces the value and the gradient of the last problem. The last needs no Newton step.
+        # The first survey replaces the value and the gradient of the last problem. The last needs no Newton step.
         plan, allowed = self.method.plan(state), (self.end - self.start) // _NEWTON_SHARE
         allowed, effort = jnp.where(self.is_over(state), 0, allowed), plan.effort
         effort = effort._replace(

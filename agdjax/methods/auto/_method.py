@@ -134,7 +134,7 @@ class Auto(Method):
         memory = memory._replace(
             value=point.value, grad=point.grad.tree, unit=point.unit.tree, line=line, schedule=schedule
         )
-        step_size = kind.step_size_after_check(state.step_size)
+        step_size = kind.step_size_after_survey(state.step_size)
         if self.initial_step_size is not None:
             given = _tree.scalar(self.initial_step_size, zero) / _tree.max_abs(memory.unit) ** 2
             step_size = jnp.where(is_first, given, step_size)

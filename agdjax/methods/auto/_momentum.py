@@ -49,7 +49,7 @@ def first_history(x: Vector) -> Momentum:
     return Momentum(zeros, zeros, _tree.scalar(0, x), jnp.zeros((), jnp.int32))
 
 
-def step_size_after_check(step_size: Array) -> Array:
+def step_size_after_survey(step_size: Array) -> Array:
     return jnp.clip(step_size, 1 / _STEP_SIZE_RANGE, _STEP_SIZE_RANGE)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax._base import _tree, _vector
+from agdjax._base import _flat, _tree, _vector
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
@@ -21,7 +21,7 @@ _PAIRS = 10  # as in L-BFGS-B
 # Where the slope has not eased along a whole step there is no curvature to learn, and the next is this much longer.
 _EXPANSION = 4
 # A tail is suspected where both the curvature and the relative gain of a step are below these: some way above
-# what rounding hides from a check.
+# what rounding hides from a survey.
 _FAINT_ROUNDINGS, _FAINT = 3000, 1e-9
 
 
@@ -38,7 +38,7 @@ def first_history(x: Vector) -> Pairs:
     return Pairs(zeros, zeros, jnp.zeros((), jnp.int32))
 
 
-def step_size_after_check(step_size: Array) -> Array:
+def step_size_after_survey(step_size: Array) -> Array:
     return jnp.ones_like(step_size)
 
 
@@ -68,13 +68,8 @@ def step(problem: Problem, state: State) -> State:
     trial = _trial.Trial(point, value, new_grad, -change, first, fraction, has_moved, residual, size)
     is_accepted = _trial.accepts(state, trial, (first < 0) & (change <= _trial.SUFFICIENT_DECREASE * first))
 
-    moves, changes = jax.tree.map(
-        lambda ring, pair: jax.lax.dynamic_update_index_in_dim(
-            ring, pair, jax.lax.rem(pairs.total, jnp.int32(_PAIRS + 1)), 0
-        ),
-        (pairs.moves, pairs.changes),
-        jax.lax.stop_gradient((move.tree, (new_grad - grad).tree)),
-    )
+    slot, newest = jax.lax.rem(pairs.total, jnp.int32(_PAIRS + 1)), (move.tree, (new_grad - grad).tree)
+    moves, changes = jax.tree.map(lambda ring, pair: _put(ring, pair, slot), pairs[:2], jax.lax.stop_gradient(newest))
     has_pair = is_accepted & (last > first)
     stretch = jnp.where(is_accepted, jnp.where(fraction == 1, _EXPANSION, fraction), 1)
     # Pairs that lead nowhere are from a place of quite another curvature.
@@ -84,7 +79,7 @@ def step(problem: Problem, state: State) -> State:
         step_size=jnp.where(has_pair, 1, stretch * state.step_size),
         memory=memory._replace(history=Pairs(moves, changes, total), noise=noise),
     )
-    # These steps run down a tail fast. A check must see it before rounding hides it, and it looks like a minimum.
+    # These steps run down a tail fast. A survey must see it before rounding hides it, and it looks like a minimum.
     faint = max(_FAINT_ROUNDINGS * _tree.epsilon(new), _FAINT)
     is_on_tail = is_accepted & (-first < faint * jnp.minimum(length, jnp.abs(value)))
     # A Newton step down a tail gains more than it predicts.
@@ -105,7 +100,7 @@ def _direction(term: Term, state: State) -> Vector:
 
     def pair(age: Array) -> tuple[Vector, Vector]:
         slot = jax.lax.rem(pairs.total + _PAIRS - age, jnp.int32(_PAIRS + 1))
-        move, change = jax.tree.map(lambda ring: jax.lax.dynamic_index_in_dim(ring, slot, keepdims=False), pairs[:2])
+        move, change = jax.tree.map(lambda ring: _take(ring, slot), pairs[:2])
         return on_free(Vector(move)), on_free(Vector(change))
 
     def newest_first(carry: tuple[Vector, Array], age: Array) -> tuple[tuple[Vector, Array], Array]:
@@ -125,3 +120,22 @@ def _direction(term: Term, state: State) -> Vector:
     (q, scale), weights = jax.lax.scan(newest_first, (on_free(-grad), 0 * state.memory.noise), ages)
     initial = jnp.where(scale > 0, scale, 1) * unit * (unit * q)
     return on_free(jax.lax.scan(oldest_first, initial, (ages, weights), reverse=True)[0], -unit * (unit * grad))
+
+
+def _mask(ring: Array, slot: Array) -> Array | None:
+    """The slot as a mask, where a batch may be split over an Explicit mesh: JAX 0.10 cannot index by instance there."""
+    if not (jax.typeof(ring).sharding.mesh.explicit_axes and _flat.is_whole(ring)):
+        return None
+    return jax.lax.broadcasted_iota(jnp.int32, (len(ring), *[1] * (ring.ndim - 1)), 0) == slot
+
+
+def _take(ring: Array, slot: Array) -> Array:
+    mask = _mask(ring, slot)
+    return jax.lax.dynamic_index_in_dim(ring, slot, keepdims=False) if mask is None else jnp.where(mask, ring, 0).sum(0)
+
+
+def _put(ring: Array, pair: Array, slot: Array) -> Array:
+    mask = _mask(ring, slot)
+    return (
+        jax.lax.dynamic_update_index_in_dim(ring, pair, slot, 0) if mask is None else jnp.where(mask, pair[None], ring)
+    )

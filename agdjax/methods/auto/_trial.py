@@ -83,7 +83,11 @@ def accepts(state: State, trial: Trial, is_good: Array) -> Array:
 
 
 def conclude(
-    state: State, trial: Trial, is_accepted: Array, wants_check: Array | bool = False, may_be_tail: Array | bool = False
+    state: State,
+    trial: Trial,
+    is_accepted: Array,
+    wants_survey: Array | bool = False,
+    may_be_tail: Array | bool = False,
 ) -> State:
     """Moves to the trial point or backtracks, and brings the next survey forward if that is worth while."""
     memory, line, schedule = state.memory, state.memory.line, state.memory.schedule
@@ -116,7 +120,7 @@ def conclude(
             wait=jnp.where(is_repeated, _WAIT_AFTER_GOOD_NEWTON, schedule.wait - 1),
             interval=jnp.where(is_repeated, _WAIT_AFTER_GOOD_NEWTON, schedule.interval),
             decrease=decrease,
-            has_settled=has_converged | wants_check | (~trial.has_moved & ~line.is_newton),
+            has_settled=has_converged | wants_survey | (~trial.has_moved & ~line.is_newton),
             forcing=jnp.where(has_ended, forcing, schedule.forcing),
             radius=jnp.where(has_ended, radius, schedule.radius),
         ),
