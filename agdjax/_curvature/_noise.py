@@ -22,6 +22,14 @@ def no_curvature(eps: float) -> float:
     return max(8 * eps**2, 4 * float(np.finfo(np.float64).eps))
 
 
+def no_slope(eps: float) -> float:
+    """Along a direction with no curvature, a slope of this fraction of the problem's width counts as none.
+
+    Single precision can allow only a few roundings, or a narrow valley would pass for level.
+    """
+    return max(4 * eps, noise_in(1.0, float(np.finfo(np.float64).eps)))
+
+
 def faint(eps: float) -> float:
     """Half the digits. Curvature is negative below minus this fraction of the rows, as no rounding can make it."""
     return eps**0.5

@@ -18,7 +18,7 @@ from agdjax._curvature._face import Face
 from agdjax._curvature._interface import Curvature
 from agdjax._curvature._matrix_free import matrix_free
 from agdjax._curvature._newton import Limits, NewtonStep, newton_step
-from agdjax._curvature._noise import faint, no_curvature, noise_in
+from agdjax._curvature._noise import faint, no_curvature, no_slope, noise_in
 from agdjax._curvature._products import expansion_at
 from agdjax.prox._term import Term, Zero
 
@@ -181,7 +181,7 @@ def _limits(term: Term, point: Point, effort: Effort, is_thorough: Array) -> Lim
     thorough = jnp.clip(_tree.ratio(hidden, point.slope), reduction, _LEAST_REDUCTION)
     return Limits(
         reduction=jnp.where(is_thorough, thorough, effort.forcing),
-        noise=noise_in(width + point.steepness, eps),
+        noise=no_slope(eps) * (width + point.steepness),
         radius=jnp.where(is_thorough, jnp.inf, effort.radius),
         products=jnp.where(is_thorough, effort.most_products, jnp.where(point.is_finite, effort.products, 0)),
     )
