@@ -32,10 +32,10 @@ def output_of(example, *options):
 def test_four_devices():
     output = output_of(four_devices)
     for kind in ("Auto", "Explicit"):
-        for layout, shape in {"data": (40,), "x": (10,), "batch": (2, 40)}.items():
+        for layout, shape in {"data": (40,), "x": (50,), "batch": (2, 40)}.items():
             assert f"{kind} mesh, {layout} sharded: each device holds {shape}" in output
     # As in docs/devices.md.
-    assert re.findall(r"'all-reduce': (\d+)", output) == ["1", "1", "1", "2"]
+    assert re.findall(r"'all-reduce': (\d+)", output) == ["1", "1", "1", "3"]
 
 
 @pytest.mark.slow

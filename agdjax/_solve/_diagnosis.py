@@ -24,7 +24,7 @@ _CREEP = 1e-4
 # Gradients without progress that are borne, beside a share of the work before: near the end, by a search, and by a
 # fixed step, which may overshoot for √κ steps by design.
 _SHORT_PATIENCE, _SEARCH_PATIENCE, _FIXED_PATIENCE = 30, 500, 5000
-_LAST_CHANCES = 3  # surveys after that
+_LAST_CHANCES = 5  # surveys after that
 
 
 class Finding(NamedTuple):
@@ -138,7 +138,7 @@ def _runs_away(records: Records, point: Point, must_end: Array, eps: float) -> A
     flat = jnp.where(must_end, max(eps**0.6, 8 * eps), max(eps / 256, 1e-13))
     is_endless = (point.objective < -2 * jnp.abs(records.first_objective)) & (jnp.sqrt(fall / flat) < travel)
     # Along a null direction x can drift until its rounding outweighs all of f, and then any point looks like a minimum.
-    is_endless |= _tree.epsilon(x) * travel > jnp.sqrt(fall) + point.level
+    is_endless |= (fall > 0) & (_tree.epsilon(x) * jnp.minimum(travel, point.size) > jnp.sqrt(fall) + point.level)
     # Short of the powers at which the square of x, or the product of a slope and a step, leaves the range.
     return is_endless | (((peak > largest**0.45) | (point.objective < -(largest**0.75))) & (fall > 0))
 
