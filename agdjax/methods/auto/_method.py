@@ -32,6 +32,8 @@ _FIRST_PRODUCTS = 50
 _MOST_BOUNDS = 2**14
 # The relative residual at which the steps have done their work: ten digits, or all but a few roundings.
 _AIM, _AIM_IN_ROUNDINGS = 1e-10, 16
+# Without a matrix a thorough survey is costly. After one, the steps aim lower by this factor before they ask again.
+_AIM_CUT = 1e-2
 # A way down from a saddle that gained nothing is tried again, shorter by this factor.
 _ESCAPE_CUT = 0.03
 
@@ -130,7 +132,10 @@ class Auto(Method):
         longer = jnp.where(old.wait > 0, 0, old.interval + (old.interval >> 1))
         interval = jnp.clip(jnp.maximum(longer, 2 * cost), _FIRST_WAIT, _LONGEST_WAIT)
         forcing, radius = _tree.where(is_first, (FIRST_FORCING, kind.FIRST_RADIUS), (old.forcing, old.radius))
-        schedule = Schedule(interval, interval, zero + _aim(state.x), zero, jnp.asarray(False), forcing, radius)
+        aim = zero + _aim(state.x)
+        if not is_dense(state.x):
+            aim = jnp.where(survey.is_thorough & ~is_first, _AIM_CUT * old.aim, aim)
+        schedule = Schedule(interval, interval, aim, zero, jnp.asarray(False), forcing, radius)
         memory = memory._replace(
             value=point.value, grad=point.grad.tree, unit=point.unit.tree, line=line, schedule=schedule
         )
