@@ -17,6 +17,9 @@ from jax.typing import ArrayLike
 
 PyTree = Any
 
+# By default an accelerator multiplies matrices in reduced precision.
+matmul = functools.partial(jnp.matmul, precision="highest")
+
 
 def real_dtype(leaf: Any) -> np.dtype:
     """The dtype of the leaf's real part."""

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from agdjax._base import _flat, _loops, _tree, _vector
+from agdjax._base._cholesky import inverse_factor
+from agdjax._base._tree import matmul
 from agdjax._base._vector import Vector
 from agdjax._curvature._face import Face, face_at
 from agdjax._curvature._interface import Curvature
@@ -22,7 +23,7 @@ def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Cu
     units, matrix = _equilibrate(term, _flat.matrix_of(hessian, x), x, grad, unit)
     unit, identity = units.unit, np.eye(len(matrix), dtype=matrix.dtype)
     # The sign of an eigenvalue below this is in doubt. Coarse products show their error in the asymmetry.
-    blur = jnp.abs(matrix - matrix.T).sum(1).max(initial=faint(_tree.epsilon(x)))
+    blur = jnp.maximum(jnp.abs(matrix - matrix.T).sum(1), faint(_tree.epsilon(x))).max()
     matrix = system = (matrix + matrix.T) / 2
     face = face_at(term, x, grad, unit)
     if face.jacobian is not None:
@@ -30,12 +31,13 @@ def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Cu
         system = along(identity + along(matrix - identity).T)
     # A convex term makes no saddle of a convex f, so with a term the whole Hessian is factored too.
     shifted = jnp.stack([system] if face.jacobian is None else [system, matrix]) + blur * identity[None]
-    factors = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
+    factors = jax.vmap(inverse_factor)(shifted)
     is_positive, is_convex = jnp.isfinite(factors[0, -1, -1]), jnp.isfinite(factors[-1, -1, -1])
     factor = jnp.where(is_positive, factors[0], identity)
+    inverse = jnp.einsum("ki,kj->ij", factor, factor, precision="highest")
 
     def precondition(u: Vector) -> Vector:
-        return _flat.unflatten(cho_solve((factor, True), _flat.flatten(u)), x)
+        return _flat.unflatten(matmul(inverse, _flat.flatten(u)), x)
 
     def flat_part(u: Vector) -> Vector:
         part = blur * precondition(blur * precondition(u))
@@ -79,10 +81,11 @@ def _search_cone(face: Face, matrix: Array, starts: Array, blur: Array) -> Array
 
     def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, directions, _ = carry
-        images = respond(directions - jnp.matmul(directions, matrix, precision="highest"))
-        growth = jnp.linalg.norm(images, axis=1)
-        return count + 1, _tree.ratio(images, growth[:, None]), growth
+        images = respond(directions - matmul(directions, matrix))
+        shrinkage = jax.lax.rsqrt((images * images).sum(1) + jnp.finfo(images.dtype).tiny)
+        return count + 1, shrinkage[:, None] * images, shrinkage
 
-    start = jnp.zeros((), jnp.int32), starts, starts[:, 0]
-    _, directions, growth = _loops.while_loop(lambda carry: carry[0] < _SEARCH_STEPS, iterate, start)
-    return jnp.where((growth.max() - 1 - blur) * nudge > noise_in(extent, eps), directions[growth.argmax()], 0)
+    start = jnp.zeros((), jnp.int32), starts, jnp.asarray(np.ones(len(starts), starts.dtype))
+    _, directions, shrinkage = _loops.while_loop(lambda carry: carry[0] < _SEARCH_STEPS, iterate, start)
+    has_grown = shrinkage.min() * ((1 + blur) * nudge + noise_in(extent, eps)) < nudge
+    return jnp.where(has_grown, directions[shrinkage.argmin()], 0)

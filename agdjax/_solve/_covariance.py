@@ -4,6 +4,7 @@ In scaled units the prox's Jacobian P is (I + ∇²h)⁻¹ along the face and ze
 along an eigenvector of P whose eigenvalue p is positive, and holds x along the others.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -193,7 +194,4 @@ def _complete_basis(columns: Array) -> Array:
 
 
 def _dot(first: Array, *others: Array) -> Array:
-    """A product in full precision, which an accelerator's default is not."""
-    for other in others:
-        first = jnp.matmul(first, other, precision="highest")
-    return first
+    return functools.reduce(_tree.matmul, others, first)

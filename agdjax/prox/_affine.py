@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from agdjax._base import _checks, _tree
 from agdjax._base._pytree import pytree_dataclass
-from agdjax._base._tree import PyTree
+from agdjax._base._tree import PyTree, matmul
 from agdjax.prox._arithmetic import (
     adjoint,
     any_of,
@@ -20,7 +20,6 @@ from agdjax.prox._arithmetic import (
     divide,
     flatten,
     in_precision,
-    matmul,
     rebuild,
     safe_unit,
     times,

@@ -14,8 +14,6 @@ from jax.lax import stop_gradient
 from agdjax._base import _tree
 from agdjax._base._tree import PyTree
 
-matmul = functools.partial(jnp.matmul, precision="highest")
-
 
 def as_floats(tree: PyTree) -> PyTree:
     """Every leaf as a JAX array, with integers in the default float type."""

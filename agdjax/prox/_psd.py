@@ -6,8 +6,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from agdjax._base._pytree import pytree_dataclass
-from agdjax._base._tree import PyTree
-from agdjax.prox._arithmetic import adjoint, divide, matmul, times
+from agdjax._base._tree import PyTree, matmul
+from agdjax.prox._arithmetic import adjoint, divide, times
 from agdjax.prox._base import Constraint
 from agdjax.prox._nuclear import over_stack
 from agdjax.prox._singular import inverse_gaps, without_nonfinite

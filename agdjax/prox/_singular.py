@@ -14,7 +14,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from agdjax._base import _tree
-from agdjax.prox._arithmetic import adjoint, divide, matmul, safe_unit, times
+from agdjax._base._tree import matmul
+from agdjax.prox._arithmetic import adjoint, divide, safe_unit, times
 
 
 class Spectrum(NamedTuple):

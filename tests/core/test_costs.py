@@ -58,6 +58,14 @@ def test_f_is_compiled_four_times_and_the_engine_stays_small(term):
     assert compiled.count(" fusion(") <= 230
 
 
+@pytest.mark.parametrize("term", [None, prox.l1(0.1)], ids=["smooth", "l1"])
+def test_no_two_batched_lapack_calls_can_run_at_once(term):
+    """On two cores they would wait for each other for ever. The one that there is looks for a saddle."""
+    a, b = data()
+    solve = jax.vmap(lambda rows: agdjax.minimize(squares, np.zeros(SIZE), (rows, b), prox=term).x)
+    assert jax.jit(solve).lower(np.stack([a, 2 * a])).as_text().count("custom_call @lapack") == 1
+
+
 def test_a_named_method_adds_only_its_own_gradient():
     assert 0 < products_with_the_data(lowered(prox.l1(0.1), solver=agdjax.fista(0.1))) <= 4 * 2
 
