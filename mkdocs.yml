@@ -17,6 +17,7 @@ nav:
       - sums.md
       - stopping.md
       - loops.md
+      - compiling.md
       - certificates.md
       - derivatives.md
       - optax.md

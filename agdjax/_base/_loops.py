@@ -117,12 +117,12 @@ def computed_once(choice: Array) -> Array:
     return jnp.round(jnp.sqrt(choice.astype(jnp.float32) + 2) ** 2 - 2).astype(choice.dtype)
 
 
-def _stack(scalars: list[Array]) -> Array:
+def stack(arrays: list[Array]) -> Array:
     """`jnp.stack` as one elementwise kernel. XLA gives each operand of a long concatenation a kernel of its own."""
-    index = np.arange(len(scalars))
-    stacked = jax.lax.broadcast(scalars[0], index.shape)
-    for position, scalar in enumerate(scalars[1:], 1):
-        stacked = jax.lax.select(index == position, jax.lax.broadcast(scalar, index.shape), stacked)
+    shape = (len(arrays), *jnp.shape(arrays[0]))
+    index, stacked = np.indices(shape)[0], jax.lax.broadcast(arrays[0], shape[:1])
+    for position, array in enumerate(arrays[1:], 1):
+        stacked = jax.lax.select(index == position, jax.lax.broadcast(array, shape[:1]), stacked)
     return stacked
 
 
@@ -138,7 +138,7 @@ def while_loop(proceeds: Callable[[Carry], Any], body: Callable[[Carry], Carry],
 
     def pack(carry: Carry) -> list[Array]:
         leaves = jax.tree.leaves(carry)
-        return [_stack([leaves[i] for i in group]) if group[1:] else leaves[group[0]] for group in groups.values()]
+        return [stack([leaves[i] for i in group]) if group[1:] else leaves[group[0]] for group in groups.values()]
 
     def unpack(packed: list[Array]) -> Carry:
         leaves: dict[int, Array] = {}

@@ -146,3 +146,8 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0
     """numerator/denominator, or `otherwise` where the denominator is zero; no NaN enters a derivative."""
     is_zero = jnp.asarray(denominator) == 0
     return jnp.where(is_zero, otherwise, numerator / jnp.where(is_zero, 1, denominator))
+
+
+def inverse_root(square: Array) -> Array:
+    """1/√square, or zero for zero. Each root or quotient of scalars is a kernel, and this one serves for several."""
+    return jnp.where(square == 0, 0, jax.lax.rsqrt(square))

@@ -86,6 +86,11 @@ class Problem:
             value, grad = _gradient.value_and_grad(lambda point: self._value_and_aux(point)[0], x)
         return _tree.scalar(value, x), _tree.conj(_tree.cast_like(grad, x))
 
+    @property
+    def _size(self) -> int:
+        """The entries of the data. In a compiled solve that includes what f closes over."""
+        return sum(np.size(number) for number in self._numbers if number is not None)
+
     def _smooth(self, x: PyTree) -> Array:
         """f(x), in the dtype of a solver's scalars."""
         return _tree.scalar(self._value_and_aux(x)[0], x)

@@ -123,10 +123,11 @@ class Result:
     """The outcome of a solve. It is a pytree, so under `vmap` every field has the batch axis.
 
     Attributes:
-        x: The solution, or after a failure the last good point. It is always feasible; for a sum, see `violation`.
+        x: The solution, or after a failure the best point that was tested; after `MAX_STEPS` or `STOPPED`, the last
+            iterate. It is always feasible; for a sum, see `violation`.
         value: f + h at `x`.
         aux: What `fun` returns beside its value at `x`, with `has_aux=True`.
-        residual: The relative optimality residual at `x`, which `tol` bounds.
+        residual: The relative optimality residual at `x`. A `tol` of yours bounds it; the default allows for noise.
         gap: A rigorous bound on `value` minus the optimum, if `gap_tol`, `strong_convexity` or `distance` was given.
         steps: Accepted iterations, counted from the start of the first solve if this one was resumed.
         num_fun_evals: Evaluations of f by the solver and by this call's stopping test.

@@ -85,6 +85,10 @@ class Method:
         """`update` as `minimize` repeats it between two surveys. A method that uses curvature gets it from those."""
         return self.update(problem, state)
 
+    def enter(self, problem: Problem, state: State) -> State:
+        """`state` as `step` takes it, with what is worth keeping only for one solve. `unwrap` drops that again."""
+        return state
+
     def plan(self, state: State) -> Any:
         """What a method that uses curvature asks of the next survey: a `Plan`. Any other has none."""
         return None

@@ -17,13 +17,17 @@ from agdjax.prox._term import Term
 
 # Iterations in search of negative curvature among the directions that a term allows.
 _SEARCH_STEPS = 32
+# A singular model is shifted by ε to this power. With less the gradient's rounding would carry x along a null
+# direction, and with more an ill-conditioned face would take many steps.
+_SHIFT = 0.75
 
 
 def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Curvature:
     units, matrix = _equilibrate(term, _flat.matrix_of(hessian, x), x, grad, unit)
     unit, identity = units.unit, np.eye(len(matrix), dtype=matrix.dtype)
     # The sign of an eigenvalue below this is in doubt. Coarse products show their error in the asymmetry.
-    blur = jnp.maximum(jnp.abs(matrix - matrix.T).sum(1), faint(_tree.epsilon(x))).max()
+    eps, asymmetry = _tree.epsilon(x), jnp.abs(matrix - matrix.T).sum(1).max()
+    blur = jnp.maximum(asymmetry, faint(eps))
     matrix = system = (matrix + matrix.T) / 2
     face = face_at(term, x, grad, unit)
     if face.jacobian is not None:
@@ -52,7 +56,15 @@ def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Cu
     def saddle(is_wanted: Array) -> Vector:
         return _flat.unflatten(_loops.update_where(is_wanted & ~is_convex, search, jnp.zeros_like(matrix[0])), x)
 
-    return Curvature(units, face, lambda u: unit * hessian(unit * u), precondition, ~is_positive, flat_part, saddle)
+    # The shift vanishes as the least eigenvalue outgrows the blur, so that one step solves a benign quadratic.
+    (inverse_trace,) = _vector.reduce(sums=[Vector(factors[-1] ** 2)])
+    shift = jnp.maximum(asymmetry, eps**_SHIFT) * jnp.minimum(blur * inverse_trace, 1)
+    model = jnp.where(is_convex, matrix + shift * identity, 0)
+
+    def product(u: Vector) -> Vector:
+        return unit * hessian(unit * u)
+
+    return Curvature(units, face, product, precondition, ~is_positive, flat_part, saddle, model)
 
 
 def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) -> tuple[Units, Array]:

@@ -19,3 +19,4 @@ class Curvature(NamedTuple):
     is_concave: Array | bool  # somewhere along the face
     flat_part: Map | None  # of a vector: along the face, with faint curvature or none
     saddle: Callable[[Array], Vector] | None  # if it is wanted, a direction that is allowed and curves down, or zero
+    model: Array | None = None  # the Hessian of f, made safely positive; zero if it is not convex

@@ -90,8 +90,9 @@ def newton_step(curvature: Curvature, limits: Limits) -> tuple[NewtonStep, Vecto
         )
         least = no_curvature(eps) * parts
         to_minimum = _tree.ratio(cg.square, jnp.maximum(jnp.abs(bend), least), jnp.inf)
-        to_radius = _tree.ratio(radius, jnp.sqrt(path_square))
-        is_level = (cg.best_peak <= noise) | (cg.square < noise * jnp.sqrt(path_square))
+        shortness = _tree.inverse_root(path_square)
+        to_radius = radius * shortness
+        is_level = (cg.best_peak <= noise) | (cg.square < noise * (path_square * shortness))
         ending = jnp.where(to_minimum > to_radius, _IS_CUT, _GOES_ON)
         ending = jnp.where(bend > least, ending, jnp.where(is_level, _IS_SINGULAR, _IS_CUT))
         ending = jnp.where(is_first, _GOES_ON, jnp.where(bend < -faint(eps) * parts, _IS_CONCAVE, ending))

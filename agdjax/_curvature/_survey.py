@@ -6,6 +6,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from agdjax._base import _flat, _tree, _vector
@@ -81,14 +82,16 @@ class Survey(NamedTuple):
     is_saddle: Array
     gradients: Array  # that it took
     flat_way: Vector  # the part of the way to here that has only faint curvature, as far as that can be seen
+    model: Array | None  # as in `Curvature`
 
 
 def blank_survey(x: PyTree, unit: Vector) -> Survey:
     """Something of the type of a survey, for a loop to start from."""
     vector, zero, none, no = Vector.of(x), _tree.scalar(0, x), jnp.zeros((), jnp.int32), jnp.asarray(False)
-    sizes = abs(vector)
+    sizes = _vector.apply(jnp.real, vector)
     point = Point(x, zero, zero, zero, vector, unit, sizes, vector, sizes, zero, zero, zero, sizes, zero)
-    return Survey(point, NewtonStep(vector, vector, zero, none, no, no, no), zero, zero, no, no, none, vector)
+    model = jnp.asarray(np.eye(_flat.length(vector), dtype=zero.dtype)) if is_dense(x) else None
+    return Survey(point, NewtonStep(vector, vector, zero, none, no, no, no), zero, zero, no, no, none, vector, model)
 
 
 def is_dense(x: PyTree) -> bool:
@@ -153,24 +156,25 @@ def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Sur
         may_turn = ~is_found | isinstance(problem.prox, Zero)
     move, way = _vector.where(is_saddle, way_down, newton.move), (Vector.of(x) - Vector.of(start)) / point.unit
     square, slope, overlap = _vector.reduce(sums=[move.inner(other) for other in (move, point.mapping, way)])
+    inverse = _tree.inverse_root(square)
     if curvature.flat_part is None:
         is_faint = newton.decrease < faint(_tree.epsilon(x)) * square
-        flat_way = jnp.where(is_faint, _tree.ratio(overlap, square), 0) * move
+        flat_way = jnp.where(is_faint, overlap * inverse * inverse, 0) * move
     else:
         flat_way = curvature.flat_part(way)
 
     # The model has no minimum down from a saddle, so go as far as x or f would have to change by its own size.
     reach = jnp.where(point.size * point.level > 0, jnp.minimum(point.size, point.level), point.size + point.level)
-    length = jnp.where(is_saddle, jnp.where(reach > 0, reach, 1), jnp.sqrt(square))
-    stretch = jnp.where(is_saddle, _tree.ratio(jnp.where(may_turn & (slope > 0), -length, length), jnp.sqrt(square)), 1)
+    length = jnp.where(is_saddle, jnp.where(reach > 0, reach, 1), square * jnp.where(inverse > 0, inverse, 1))
+    stretch = jnp.where(is_saddle, jnp.where(may_turn & (slope > 0), -length, length) * inverse, 1)
     newton = newton._replace(
         move=stretch * move,
         decrease=jnp.where(is_saddle, length * length / 2, newton.decrease),
         is_solved=newton.is_solved & is_thorough & ~newton.is_concave,
     )
-    bend = _tree.ratio(2 * newton.decrease, length * length, 1.0)
+    bend = jnp.where(is_saddle | (square == 0), 1, 2 * newton.decrease * inverse * inverse)
     gradients = 1 + curvature.units.products + newton.products
-    return Survey(point, newton, length, bend, is_thorough, is_saddle, gradients, flat_way)
+    return Survey(point, newton, length, bend, is_thorough, is_saddle, gradients, flat_way, curvature.model)
 
 
 def _limits(term: Term, point: Point, effort: Effort, is_thorough: Array) -> Limits:

@@ -58,6 +58,10 @@ class Records(NamedTuple):
         return self.first_objective == -jnp.inf
 
     @property
+    def is_last_chance(self) -> Array:
+        return self.idle >= _LAST_CHANCES
+
+    @property
     def has_stalled(self) -> Array:
         return self.idle > _LAST_CHANCES
 

@@ -81,7 +81,7 @@ def examine(
         return _Tour(found, following, problem.prox._project(site.like(x)), least, swing)
 
     blank, none, no = blank_survey(x, effort.unit), jnp.zeros((), jnp.int32), jnp.asarray(False)
-    nothing = Finding(blank, Look(blank.point.rows < 0, blank.length, no), no, no, none, none)
+    nothing = Finding(blank, Look(_tree.zeros_like(blank.point.rows < 0), blank.length, no), no, no, none, none)
     first = _Tour(nothing, none + _HERE, x, effort._replace(unit=Vector(None)), blank.length)
     return _loops.while_loop(lambda tour: tour.place >= 0, visit, first).found
 

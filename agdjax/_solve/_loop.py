@@ -76,6 +76,7 @@ class Loop:
     least_width: Array | int = 0  # for a solve that goes on from an earlier one
 
     def begin(self, state: State) -> Solve:
+        state = self.method.enter(self.problem, state)
         x, zero, none = state.x, _tree.scalar(0, state.x), jnp.zeros((), jnp.int32)
         gap = None if self.criteria.knowledge is None else zero
         answer, records = Answer(x, zero, zero, gap, first_unit(self.problem.prox, x)), _diagnosis.first_records(x)
@@ -165,9 +166,8 @@ class Loop:
     def _judge(self, records: Records, is_last: Array, has_newton: bool, survey: Survey, look: Look) -> Array:
         travel = abs(Vector.of(survey.point.x) - Vector.of(records.start)) / survey.point.unit
         has_stopped = is_last | (records.idle > int(has_newton))
-        course = Course(
-            travel, self.least_width, records.least_curvature, has_stopped, is_last | (has_stopped & (not has_newton))
-        )
+        is_spent = is_last | (records.is_last_chance if has_newton else has_stopped)
+        course = Course(travel, self.least_width, records.least_curvature, has_stopped, is_spent)
         return is_success(survey, look, self.criteria.bounds(survey, course, self.eps), self.eps)
 
     def _status(self, found: Finding, records: Records, gap: Any, interruption: Array) -> Array:

@@ -51,8 +51,9 @@ def minimize(
 ) -> Result:
     """Minimises `fun(x, *args) + h(x)` in one compiled loop.
 
-    It works under `jit` and `vmap`. `x`, `value` and `aux` of the result are differentiable, in both modes and to any
-    order, in `args`, in the term's parameters, and in whatever `fun` closes over. An eager call that fails warns.
+    It works under `jit` and `vmap`. `x`, `value` and `aux` of the result are differentiable, in both modes and to
+    second order, in `args`, in the term's parameters, and in whatever `fun` closes over. An eager call that fails
+    warns.
 
     ```python
     import jax.numpy as jnp
@@ -73,8 +74,8 @@ def minimize(
         solver: An `(init, update)` pair. By default `agdjax.auto()`.
         tol: The largest residual that counts as success, relative to each variable's own scale: by default 1e-10 in
             float64 and 3e-5 in float32, or what the noise in `fun` allows. Success also needs a Newton step that is
-            negligible by the same measure, and that moves no variable by more than `tol`, or 1e-5 (float32: 1e-2), of
-            its scale.
+            negligible by the same measure, and that moves no variable by more than a fraction of its scale: the larger
+            of `tol` and 1e-5 (float32: 1e-2).
         max_steps: The most accepted iterations that this call may take. It also bounds the gradients, to 20 for each
             (about 40 for a sum) and 1,800 more.
         has_aux: Whether `fun` returns `(value, aux)`.
@@ -82,8 +83,9 @@ def minimize(
         value_and_grad: `True` if `fun` returns its gradient too, exactly as `jax.value_and_grad(f, has_aux=has_aux)`
             would; or a second function that does so.
         state: `result.state` of a solve of the same problem with the same solver, to resume in place of `x0`.
+            A dense model of f is not part of it, and is formed again.
         stop: Your own rule, `stop(state) -> bool`, traced and tested after every update. It ends the solve with
-            `Status.STOPPED`, unless that point passes the stopping test too.
+            `Status.STOPPED`, unless that point passes the stopping test too. For a sum it is tested once a round.
         gap_tol: Succeed once the certificate `result.gap` is at most this. It replaces the default `tol`, and needs a
             convex f and a bounded set, `strong_convexity` or `distance`.
         strong_convexity: A lower bound on the curvature of f, for the certificate.
@@ -95,7 +97,8 @@ def minimize(
             under `jit` too. What it raises reaches the caller: under `jit`, as the text of a `JaxRuntimeError`.
 
     Returns:
-        A `Result`. After a failure its `x` is the last good point, and its `message` says what to do.
+        A `Result`. After a failure its `x` is the best point that was tested, or the last iterate if `max_steps` or
+        `stop` ended the solve, and its `message` says what to do.
     """
     exact, others = _sums.split(prox)
     problem = Problem(fun, args, exact, has_aux=has_aux, value_and_grad=value_and_grad)

@@ -14,7 +14,7 @@ from agdjax.prox._arithmetic import any_of, clamp, confinement, magnitude, phase
 from agdjax.prox._base import BoundedSet, Constraint, as_numbers, checked
 from agdjax.prox._elementwise import Separable
 from agdjax.prox._parameters import aligned, paired
-from agdjax.prox._term import Term
+from agdjax.prox._term import ElasticBox, Term
 
 
 @pytree_dataclass
@@ -24,6 +24,9 @@ class Nonnegative(Separable, Constraint, name="nonnegative", takes_complex=False
 
     def _contains(self, x: PyTree, allowance: float) -> Array:
         return ~any_of(leaf < 0 for leaf in jax.tree.leaves(x))
+
+    def _elastic_boxes(self, x: PyTree) -> list[ElasticBox]:
+        return [ElasticBox(lower=0.0) for _ in jax.tree.leaves(x)]
 
 
 @pytree_dataclass
@@ -48,6 +51,9 @@ class Box(Separable, Constraint, name="box", takes_complex=False):
     def _oracle(self, direction: PyTree) -> PyTree:
         return rebuild(direction, [jnp.where(leaf < 0, upper, lower) for leaf, lower, upper in self._rows(direction)])
 
+    def _elastic_boxes(self, x: PyTree) -> list[ElasticBox]:
+        return [ElasticBox(lower=lower, upper=upper) for _, lower, upper in self._rows(x)]
+
     def _conditions(self) -> list[_checks.Condition]:
         return bound_conditions(self.name, self.lower, self.upper)
 
@@ -71,6 +77,9 @@ class LinfBall(Separable, BoundedSet, name="linf_ball"):
     def _oracle(self, direction: PyTree) -> PyTree:
         rows = paired(self.name, direction, radius=self.radius)
         return rebuild(direction, [times(phase(leaf), -radius) for leaf, radius in rows])
+
+    def _elastic_boxes(self, x: PyTree) -> list[ElasticBox]:
+        return [ElasticBox(lower=-radius, upper=radius) for _, radius in paired(self.name, x, radius=self.radius)]
 
     def _conditions(self) -> list[_checks.Condition]:
         return _checks.nonnegative("radius", self.radius)

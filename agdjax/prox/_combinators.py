@@ -15,7 +15,7 @@ from agdjax._base._tree import PyTree
 from agdjax.prox._arithmetic import as_floats, rebuild
 from agdjax.prox._base import single_step
 from agdjax.prox._parameters import distribute, mirrored, normalize_axis
-from agdjax.prox._term import Term, Zero, as_term
+from agdjax.prox._term import ElasticBox, Term, Zero, as_term
 
 
 def _is_term(node: Any) -> bool:
@@ -99,6 +99,11 @@ class PerLeaf(Term):
 
     def _prox_by_block(self, v: PyTree, steps: PyTree) -> PyTree:
         return self._map(lambda term, part, own: term._prox_by_block(part, own), v, steps)
+
+    def _elastic_boxes(self, x: PyTree) -> list[ElasticBox]:
+        boxes: list[ElasticBox] = []
+        self._map(lambda term, part: boxes.extend(term._elastic_boxes(part)), x)
+        return boxes
 
 
 class Wrapper(Term):

@@ -12,7 +12,7 @@ from agdjax._base._tree import PyTree
 from agdjax.prox._arithmetic import add_up, any_of, magnitude, rebuild, soft_threshold, squared, times
 from agdjax.prox._base import Builtin, checked
 from agdjax.prox._parameters import paired
-from agdjax.prox._term import Term
+from agdjax.prox._term import ElasticBox, Term
 
 
 class Separable(Builtin):
@@ -31,6 +31,9 @@ class L1(Separable, name="l1"):
 
     def _evaluate(self, x: PyTree) -> Array:
         return add_up(weight * magnitude(leaf) for leaf, weight in paired(self.name, x, weight=self.weight))
+
+    def _elastic_boxes(self, x: PyTree) -> list[ElasticBox]:
+        return [ElasticBox(l1=weight) for _, weight in paired(self.name, x, weight=self.weight)]
 
     def _conditions(self) -> list[_checks.Condition]:
         return _checks.nonnegative("weight", self.weight)
@@ -51,6 +54,9 @@ class SquaredL2(Separable, name="squared_l2"):
     def _evaluate(self, x: PyTree) -> Array:
         return add_up(weight * squared(leaf) for leaf, weight in paired(self.name, x, weight=self.weight)) / 2
 
+    def _elastic_boxes(self, x: PyTree) -> list[ElasticBox]:
+        return [ElasticBox(l2=weight) for _, weight in paired(self.name, x, weight=self.weight)]
+
     def _conditions(self) -> list[_checks.Condition]:
         return _checks.nonnegative("weight", self.weight)
 
@@ -67,6 +73,9 @@ class ElasticNet(Separable, name="elastic_net"):
     def _evaluate(self, x: PyTree) -> Array:
         rows = paired(self.name, x, l1=self.l1, l2=self.l2)
         return add_up(l1 * magnitude(leaf) + l2 / 2 * squared(leaf) for leaf, l1, l2 in rows)
+
+    def _elastic_boxes(self, x: PyTree) -> list[ElasticBox]:
+        return [ElasticBox(l1, l2) for _, l1, l2 in paired(self.name, x, l1=self.l1, l2=self.l2)]
 
     def _conditions(self) -> list[_checks.Condition]:
         return _checks.nonnegative("l1", self.l1) + _checks.nonnegative("l2", self.l2)
@@ -86,6 +95,9 @@ class NonnegativeL1(Separable, name="nonnegative_l1", takes_complex=False):
 
     def _evaluate(self, x: PyTree) -> Array:
         return add_up(weight * leaf for leaf, weight in paired(self.name, x, weight=self.weight))
+
+    def _elastic_boxes(self, x: PyTree) -> list[ElasticBox]:
+        return [ElasticBox(l1=weight, lower=0.0) for _, weight in paired(self.name, x, weight=self.weight)]
 
     def _nearest(self, x: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.where(leaf <= 0, 0, leaf), x)

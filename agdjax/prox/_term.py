@@ -1,15 +1,25 @@
 """The interface of a non-smooth term, the absent term, and what `+` makes of two terms."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from agdjax._base import _checks, _tree
 from agdjax._base._pytree import function_name, pytree_dataclass, static
 from agdjax._base._tree import PyTree
+
+
+class ElasticBox(NamedTuple):
+    """l1·|x| + ½·l2·x² on [lower, upper], for each entry of a real array."""
+
+    l1: Any = 0.0
+    l2: Any = 0.0
+    lower: Any = -jnp.inf
+    upper: Any = jnp.inf
 
 
 class Term:
@@ -98,6 +108,10 @@ class Term:
         leaves = jax.tree.leaves(steps)
         return self.prox(v, steps if self.is_separable else leaves[0]) if leaves else v
 
+    def _elastic_boxes(self, x: PyTree) -> list[ElasticBox]:
+        """h in that form, for each leaf of a real x on which it has it."""
+        return []
+
     def _precedes(self, other: "Term") -> bool:
         """Whether this prox and then that of `other` is the prox of their sum."""
         # A convex function of one variable is least on an interval at the point nearest to its own minimiser.
@@ -125,6 +139,9 @@ class Zero(Term):
 
     def _penalty(self, x: PyTree) -> Array:
         return _tree.scalar(0, x)
+
+    def _elastic_boxes(self, x: PyTree) -> list[ElasticBox]:
+        return [ElasticBox() for _ in jax.tree.leaves(x)]
 
 
 @pytree_dataclass
@@ -169,6 +186,12 @@ class Chained(Term):
 
     def _prox_by_block(self, v: PyTree, steps: PyTree) -> PyTree:
         return self.second._prox_by_block(self.first._prox_by_block(v, steps), steps)
+
+    def _elastic_boxes(self, x: PyTree) -> list[ElasticBox]:
+        firsts, seconds = self.first._elastic_boxes(x), self.second._elastic_boxes(x)
+        if not len(firsts) == len(seconds) == len(jax.tree.leaves(x)):
+            return []
+        return [b._replace(l1=a.l1 + b.l1, l2=a.l2 + b.l2) for a, b in zip(firsts, seconds, strict=True)]
 
 
 class Compound(Term):

@@ -91,7 +91,7 @@ def test_the_step_limit_and_resuming_bit_for_bit(tmp_path):
 
 @pytest.mark.filterwarnings("error")
 def test_a_rule_of_ones_own_stops_at_once_and_is_no_success():
-    result = lasso(*data(), 1.0, stop=lambda state: state.step == 3)
+    result = agdjax.minimize(lambda x: jnp.sum(jnp.cosh(x - 5)), np.zeros(2), stop=lambda state: state.step == 3)
     assert result.status == Status.STOPPED and result.steps == 3 and not result.success
 
 

@@ -22,7 +22,7 @@ class Schedule(NamedTuple):
 
 
 class LineSearch(NamedTuple):
-    """Backtracking from `state.query` towards `state.x`. All but `fraction` describe a Newton step."""
+    """Backtracking from `state.query` towards `state.x`. All but `fraction` and `penalty` describe a Newton step."""
 
     fraction: Array  # of the way that the next trial goes; zero if no search is under way
     predicted: Array  # the fall in f + h; zero unless `state.query` is a Newton point

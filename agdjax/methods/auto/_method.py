@@ -19,7 +19,7 @@ from agdjax._curvature import _sensitivity
 from agdjax._curvature._survey import Effort, Survey, is_dense, most_products, survey_at
 from agdjax._curvature._units import first_unit
 from agdjax.methods import _search
-from agdjax.methods.auto import _momentum, _quasi_newton
+from agdjax.methods.auto import _model, _momentum, _quasi_newton
 from agdjax.methods.auto._memory import LineSearch, Memory, Schedule
 from agdjax.methods.auto._trial import FIRST_FORCING
 from agdjax.prox._term import Term, Zero
@@ -85,7 +85,13 @@ class Auto(Method):
         return self.step(problem, _loops.update_where(self.plan(state).is_due, with_survey, state))
 
     def step(self, problem: Problem, state: State) -> State:
-        return _kind_of_step(problem.prox, state.x).step(problem, count(state, 1, 1))
+        kind = _model if _has_model(state) else _kind_of_step(problem.prox, state.x)
+        return kind.step(problem, count(state, 1, 1))
+
+    def enter(self, problem: Problem, state: State) -> State:
+        if not (self.uses_newton and self.initial_step_size is None and _model.pays(problem, state.x)):
+            return state
+        return _restarted(state, _model.first_model(state.x, _kind_of_step(problem.prox, state.x)))
 
     def resume(self, problem: Problem, state: State) -> State:
         is_old = isinstance(state.memory, _formats.AutoMemory)
@@ -95,13 +101,15 @@ class Auto(Method):
         return own._replace(step_size=_search.bounded(own.step_size / _step_unit(own)))
 
     def unwrap(self, state: State) -> State:
+        if _has_model(state):
+            state = _restarted(state, state.memory.history.cheap.first_history(Vector.of(state.x)))
         return state._replace(step_size=state.step_size * _step_unit(state))
 
     def plan(self, state: State) -> Plan:
         schedule, aim = state.memory.schedule, _aim(state.x)
         is_first, is_due = schedule.interval == 0, (schedule.wait <= 0) | schedule.has_settled
-        # A matrix is paid for whether or not a step uses it.
-        takes_newton = (~is_first | is_dense(state.x)) & self.uses_newton
+        # A matrix is paid for whether or not a step uses it. A model's first step does.
+        takes_newton = (~is_first | (is_dense(state.x) and not _has_model(state))) & self.uses_newton
         # The steps since the last survey have gone at least this far.
         radius = jnp.maximum(schedule.radius, jnp.sqrt(jnp.maximum(schedule.decrease, 0)))
         effort = Effort(
@@ -136,6 +144,8 @@ class Auto(Method):
         if not is_dense(state.x):
             aim = jnp.where(survey.is_thorough & ~is_first, _AIM_CUT * old.aim, aim)
         schedule = Schedule(interval, interval, aim, zero, jnp.asarray(False), forcing, radius)
+        if _has_model(state):
+            memory = memory._replace(history=_model.after_survey(memory.history, survey))
         memory = memory._replace(
             value=point.value, grad=point.grad.tree, unit=point.unit.tree, line=line, schedule=schedule
         )
@@ -144,6 +154,17 @@ class Auto(Method):
             given = _tree.scalar(self.initial_step_size, zero) / _tree.max_abs(memory.unit) ** 2
             step_size = jnp.where(is_first, given, step_size)
         return count(state._replace(query=target.like(state.x), step_size=step_size, memory=memory), fun=1, grad=cost)
+
+
+def _has_model(state: State) -> bool:
+    return isinstance(getattr(state.memory, "history", None), _model.Model)
+
+
+def _restarted(state: State, history: Any) -> State:
+    """`state` with another kind of history. It knows its point, and asks for a survey before it goes on."""
+    old, zero = state.memory, jnp.zeros_like(state.step_size)
+    memory = old.restarted()._replace(value=old.value, grad=old.grad, unit=old.unit, history=history)
+    return state._replace(query=state.x, step_size=zero + 1, age=jnp.zeros_like(state.age), memory=memory)
 
 
 def _aim(x: PyTree) -> float:
@@ -169,13 +190,14 @@ def _kind_of_step(term: Term, x: PyTree) -> ModuleType:
 def auto(*, initial_step_size: ArrayLike | None = None, newton: bool = True) -> Solver:
     """The default solver, which needs no setting and takes any term.
 
-    It scales each variable by the curvature, and then takes one gradient a step: L-BFGS with no term or with bounds,
-    and otherwise FISTA with restart. In between it tries truncated Newton steps on the face that the prox has
-    identified, and repeats them while they pay. Every accepted step lowers f + h, to within its noise. Its iterates are
-    not those of a published method, and may change between releases.
+    It scales each variable by the curvature, and then takes one gradient a step. With few variables beside the data,
+    `minimize` steps to the minimiser of a dense model of f. Otherwise the steps are L-BFGS with no term or with bounds,
+    and else FISTA with restart. In between it tries truncated Newton steps on the face that the prox has identified,
+    and repeats them while they pay. Every accepted step lowers f + h, to within its noise. Its iterates are not those
+    of a published method, and may change between releases.
 
     Args:
         initial_step_size: The first trial, for the variable of least curvature. By default it is 1/curvature.
-        newton: Whether to try Newton steps. Without them it is slower on ill-conditioned problems.
+        newton: Whether to use Newton steps and models. Without them it is slower on ill-conditioned problems.
     """
     return solver_for(Auto(initial_step_size, bool(newton)))

@@ -11,18 +11,13 @@ from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._solver import State
-from agdjax._curvature._face import prox_step, visible_step
+from agdjax._curvature._face import visible_step
 from agdjax._curvature._survey import Point
-from agdjax.methods.auto import _trial
+from agdjax.methods.auto import _line, _trial
 from agdjax.prox._term import Term, Zero
 
 FIRST_RADIUS = jnp.inf  # of a Newton step, which is there for the long ways that the pairs miss
 _PAIRS = 10  # as in L-BFGS-B
-# Where the slope has not eased along a whole step there is no curvature to learn, and the next is this much longer.
-_EXPANSION = 4
-# A tail is suspected where both the curvature and the relative gain of a step are below these: some way above
-# what rounding hides from a survey.
-_FAINT_ROUNDINGS, _FAINT = 3000, 1e-9
 
 
 class Pairs(NamedTuple):
@@ -49,41 +44,26 @@ def newton_target(term: Term, point: Point, move: Vector) -> tuple[Vector, Array
 
 
 def step(problem: Problem, state: State) -> State:
-    memory, term, pairs = state.memory, problem.prox, state.memory.history
-    x, grad, unit = Vector.of(state.x), Vector(memory.grad), Vector(memory.unit)
-    is_searching = memory.line.fraction > 0
-    fraction = jnp.where(is_searching, memory.line.fraction, 1)
-    query = _vector.where(is_searching, Vector.of(state.query), x + state.step_size * _direction(term, state))
-    point = term._project(_trial.on_line(state, query, fraction).like(state.x))
-    value, raw_grad = problem.value_and_grad(point)
+    memory, pairs, x = state.memory, state.memory.history, Vector.of(state.x)
+    fresh = x + state.step_size * _direction(problem.prox, state)
+    query = _vector.where(memory.line.fraction > 0, Vector.of(state.query), fresh)
+    tried = _line.try_point(problem, state, query)
+    trial, is_accepted = tried.trial, tried.is_accepted
 
-    new, new_grad = Vector.of(point), Vector.of(raw_grad)
-    move = new - x
-    mapping = unit * new_grad if isinstance(term, Zero) else (new - prox_step(term, new, new_grad, unit * unit)) / unit
-    squares = (vector.inner(vector) for vector in (mapping, new / unit, move / unit))
-    first, last, residual, size, length, has_moved = _vector.reduce(
-        sums=(grad.inner(move), new_grad.inner(move), *squares), maxima=[~(abs(move) <= 0)]
-    )
-    change, noise = _trial.measured_change(memory, value, (first, last), fraction < _trial.SHORT, _tree.epsilon(point))
-    trial = _trial.Trial(point, value, new_grad, -change, first, fraction, has_moved, residual, size)
-    is_accepted = _trial.accepts(state, trial, (first < 0) & (change <= _trial.SUFFICIENT_DECREASE * first))
-
-    slot, newest = jax.lax.rem(pairs.total, jnp.int32(_PAIRS + 1)), (move.tree, (new_grad - grad).tree)
+    slot = jax.lax.rem(pairs.total, jnp.int32(_PAIRS + 1))
+    newest = (Vector.of(trial.x) - x).tree, (trial.grad - Vector(memory.grad)).tree
     moves, changes = jax.tree.map(lambda ring, pair: _put(ring, pair, slot), pairs[:2], jax.lax.stop_gradient(newest))
-    has_pair = is_accepted & (last > first)
-    stretch = jnp.where(is_accepted, jnp.where(fraction == 1, _EXPANSION, fraction), 1)
+    has_pair = is_accepted & tried.has_curvature
+    stretch = jnp.where(is_accepted, jnp.where(trial.fraction == 1, _line.EXPANSION, trial.fraction), 1)
     # Pairs that lead nowhere are from a place of quite another curvature.
-    total = jnp.where(has_moved, pairs.total + has_pair.astype(jnp.int32), 0)
+    total = jnp.where(trial.has_moved, pairs.total + has_pair.astype(jnp.int32), 0)
     state = state._replace(
         query=query.like(state.x),
         step_size=jnp.where(has_pair, 1, stretch * state.step_size),
-        memory=memory._replace(history=Pairs(moves, changes, total), noise=noise),
+        memory=memory._replace(history=Pairs(moves, changes, total), noise=tried.noise),
     )
-    # These steps run down a tail fast. A survey must see it before rounding hides it, and it looks like a minimum.
-    faint = max(_FAINT_ROUNDINGS * _tree.epsilon(new), _FAINT)
-    is_on_tail = is_accepted & (-first < faint * jnp.minimum(length, jnp.abs(value)))
     # A Newton step down a tail gains more than it predicts.
-    return _trial.conclude(state, trial, is_accepted, is_on_tail, may_be_tail=trial.gain > memory.line.predicted)
+    return _trial.conclude(state, trial, is_accepted, tried.is_on_tail, may_be_tail=trial.gain > memory.line.predicted)
 
 
 def _direction(term: Term, state: State) -> Vector:

@@ -1,0 +1,126 @@
+"""The step of `auto` for few variables: to the minimiser of h plus a quadratic model of f, with a line search.
+
+The model's matrix is the Hessian of the last survey, updated by BFGS. It is in the survey's units.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from agdjax._base import _flat, _loops, _tree, _vector
+from agdjax._base._pytree import pytree_dataclass, static
+from agdjax._base._tree import PyTree
+from agdjax._base._vector import Vector
+from agdjax._core._problem import Problem
+from agdjax._core._solver import State
+from agdjax._curvature._survey import Survey, is_dense
+from agdjax.methods.auto import _line, _model_descent, _trial
+from agdjax.methods.auto._active_set import best_move
+from agdjax.prox._term import ElasticBox, Term
+
+# Pivoting takes n³ operations in cache. It saves enough gradients to pay once the data has this fraction of n³ entries.
+_DATA_PER_CUBE = 1 / 32
+# While the residual falls, the steps go on until the next is this much shorter than the aim. They cost less than the
+# second survey that an earlier stop would need.
+_OVERSHOOT = 30
+_ROUNDINGS = 2  # of x, below which a residual cannot fall
+
+
+@pytree_dataclass
+class Model:
+    matrix: Array
+    cheap: ModuleType = static()  # the kind of step that a stored state has in its place
+
+
+def pays(problem: Problem, x: PyTree) -> bool:
+    """Whether minimising a model costs less than the gradients that it saves, as far as the shapes tell."""
+    if not is_dense(x):
+        return False
+    if _elastic_box(problem.prox, x) is None:
+        return _model_descent.pays(problem, x)
+    return problem._size + _flat.length(Vector(x)) >= _DATA_PER_CUBE * _flat.length(Vector(x)) ** 3
+
+
+def first_model(x: PyTree, cheap: ModuleType) -> Model:
+    return Model(jnp.asarray(np.eye(_flat.length(Vector(x)), dtype=_tree.scalar_dtype(x))), cheap)
+
+
+def after_survey(old: Model, survey: Survey) -> Model:
+    """The Hessian where that is positive. Elsewhere BFGS starts from a safe gradient step."""
+    assert survey.model is not None
+    identity = np.eye(len(old.matrix), dtype=old.matrix.dtype)
+    return Model(jnp.where(survey.model[0, 0] != 0, survey.model, identity), old.cheap)
+
+
+def step(problem: Problem, state: State) -> State:
+    memory, term, matrix = state.memory, problem.prox, state.memory.history.matrix
+    x, grad, unit = Vector.of(state.x), Vector(memory.grad), Vector(memory.unit)
+    is_new, box = memory.line.fraction == 0, _elastic_box(term, state.x)
+    if box is None:
+        target, penalty = _model_descent.descend(problem, matrix, x, grad, unit, is_new)
+    else:
+        target, penalty = _pivot(box, matrix, x, grad, unit, is_new)
+    query = _vector.where(is_new, target, Vector.of(state.query))
+    line = memory.line._replace(penalty=jnp.where(is_new, penalty, memory.line.penalty))
+    state = state._replace(query=query.like(state.x), memory=memory._replace(line=line))
+
+    tried = _line.try_point(problem, state, query)
+    trial, before = tried.trial, _line.mapping(term, x, grad, unit)
+    move, change = _flat.flatten((Vector.of(trial.x) - x) / unit), _flat.flatten(unit * (trial.grad - grad))
+    image = (matrix * move[None]).sum(1)
+    products = move * image, move * change, _flat.flatten(before) ** 2
+    expected, found, residual = _vector.reduce(sums=list(map(Vector, products)))
+    matrix = jnp.where(tried.is_accepted, _updated(matrix, image, expected, change, found), matrix)
+    # The next step will be to this residual as the last was to its own.
+    ahead = _OVERSHOOT**2 * jnp.maximum(_tree.ratio(tried.length, residual), 1)
+    is_falling = (trial.residual < residual) & (trial.residual > (_ROUNDINGS * _tree.epsilon(x)) ** 2 * trial.size)
+    trial = trial._replace(residual=trial.residual * jnp.where(is_falling, ahead, 1))
+    state = state._replace(memory=state.memory._replace(history=Model(matrix, memory.history.cheap), noise=tried.noise))
+    return _trial.conclude(state, trial, tried.is_accepted, tried.is_on_tail, trial.gain > memory.line.predicted)
+
+
+def _elastic_box(term: Term, x: PyTree) -> ElasticBox | None:
+    """The term in flat arrays, if it has that form. A constant stays a number, so that no code is compiled for it."""
+    here = Vector.of(x)
+    leaves, structure = jax.tree.flatten(here)
+    boxes = [] if any(map(jnp.iscomplexobj, leaves)) else term._elastic_boxes(here.tree)
+    if len(boxes) != len(leaves):
+        return None
+
+    def joined(*parts: Any) -> Any:
+        if all(isinstance(part, float) and part == parts[0] for part in parts):
+            return parts[0]
+        return _flat.spread(jax.tree.unflatten(structure, [_tree.scalar(part, x) for part in parts]), here)
+
+    return ElasticBox(*map(joined, *boxes))
+
+
+def _pivot(
+    box: ElasticBox, matrix: Array, x: Vector, grad: Vector, unit: Vector, wanted: Array
+) -> tuple[Vector, Array]:
+    """The minimiser, and the rise of h from x to it."""
+    start, units = _flat.flatten(x), _flat.spread(unit, x)
+    # A variable with no weight has no kink to stop at.
+    kink = jnp.where(box.l1 > 0, jnp.clip(0.0, box.lower, box.upper), box.lower)
+    places = [jnp.zeros_like(start) + place for place in (box.lower, kink, box.upper)]
+    stops = (_loops.stack(places) - start[None]) / units[None]
+    if not (isinstance(box.l2, float) and box.l2 == 0):
+        matrix = jnp.where(np.eye(len(matrix), dtype=bool), matrix + (box.l2 * units * units)[None], matrix)
+    move = best_move(matrix, units * (_flat.flatten(grad) + box.l2 * start), units * box.l1, stops, wanted)
+    end = start + units * move
+    for stop, place in zip(stops, places, strict=True):
+        end = jnp.where(move == stop, place, end)
+    rises = box.l1 * (jnp.abs(end) - jnp.abs(start)) + box.l2 / 2 * (end - start) * (end + start)
+    return _flat.unflatten(end, x), rises.sum()
+
+
+def _updated(matrix: Array, image: Array, expected: Array, change: Array, found: Array) -> Array:
+    """The BFGS update, from the model's and the true change of the gradient, and their products with the move."""
+    # With no curvature to learn, the next step along this one is longer.
+    change, found = _tree.where(found > 0, (change, found), (image / _line.EXPANSION, expected / _line.EXPANSION))
+    updated = matrix - image[:, None] * image[None] / expected + change[:, None] * change[None] / found
+    return jnp.where((expected > 0) & (found < jnp.inf), updated, matrix)

@@ -1,0 +1,115 @@
+"""The dense model of `auto`: its exact minimiser, the terms' form for it, and the few steps that it needs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from sklearn import linear_model
+
+import agdjax
+from agdjax import prox
+from agdjax.methods.auto._active_set import best_move
+from benchmarks.few_variables import correlated, logistic, squares
+
+SIZE = 12
+pivot = jax.jit(best_move)
+
+
+def random_model(seed):
+    """Condition numbers up to 1e8, with weights, kinks and bounds of every kind, some of them absent or coincident."""
+    rng = np.random.default_rng(seed)
+    rotation = np.linalg.qr(rng.standard_normal((SIZE, SIZE)))[0]
+    matrix = rotation * np.geomspace(1, 10.0 ** -rng.integers(9), SIZE) @ rotation.T
+    low, high = (sign * rng.choice([0, 0.3, 2, np.inf], SIZE) for sign in (-1, 1))
+    kink = np.clip(rng.choice([0, 0, -0.5, 0.2], SIZE), low, high)
+    return (
+        (matrix + matrix.T) / 2,
+        rng.standard_normal(SIZE),
+        rng.choice([0, 0.1, 1], SIZE),
+        np.stack([low, kink, high]),
+    )
+
+
+def test_the_move_is_a_fixed_point_of_the_prox_gradient_step():
+    for seed in range(300):
+        matrix, slope, weight, (low, kink, high) = model = random_model(seed)
+        move = np.asarray(pivot(*model, True))
+        aimed = move - (slope + matrix @ move) - kink
+        landing = np.clip(kink + np.sign(aimed) * np.maximum(np.abs(aimed) - weight, 0), low, high)
+        assert np.all((low <= move) & (move <= high))
+        assert np.abs(landing - move).max() <= 1e-10 * (1 + np.abs(move).max()), seed
+
+
+def test_each_instance_of_a_batch_gets_its_own_move_or_none():
+    models = [random_model(seed) for seed in range(0, 40, 4)]
+    wanted = np.arange(len(models)) != 3
+    moves = jax.vmap(best_move)(*map(np.stack, zip(*models, strict=True)), wanted)
+    for model, move, is_wanted in zip(models, moves, wanted, strict=True):
+        np.testing.assert_allclose(move, pivot(*model, True) if is_wanted else 0, rtol=1e-6, atol=1e-9)
+
+
+BOXES = {
+    "l1": prox.l1({"a": np.array([0.1, 0.0, 2.0]), "b": 0.5}),
+    "squared_l2": prox.squared_l2(2.0),
+    "elastic_net": prox.elastic_net(0.3, 2.0),
+    "nonnegative": prox.nonnegative(),
+    "nonnegative_l1": prox.nonnegative_l1(0.4),
+    "box": prox.box(0.2, 0.9),
+    "linf_ball": prox.linf_ball(0.6),
+    "sum": prox.elastic_net(0.3, 2.0) + prox.box(-0.1, 0.4),
+    "per_leaf": prox.per_leaf({"a": prox.l1(0.3), "b": None}),
+}
+
+
+@pytest.mark.parametrize("term", BOXES.values(), ids=BOXES)
+def test_an_elastic_box_has_the_prox_of_its_term(term):
+    v, step = {"a": jnp.array([-2.0, 0.1, 3.0]), "b": jnp.array([[0.7, -0.3], [0.05, -1.5]])}, 0.7
+    for box, leaf, expected in zip(term._elastic_boxes(v), v.values(), term.prox(v, step).values(), strict=True):
+        shrunk = np.sign(leaf) * np.maximum(np.abs(leaf) - step * box.l1, 0) / (1 + step * box.l2)
+        np.testing.assert_allclose(np.clip(shrunk, box.lower, box.upper), expected, atol=1e-15)
+
+
+def tall(rows=600):
+    rng = np.random.default_rng(0)
+    a = correlated(rng, rows, SIZE, 0.99)
+    return a, a @ (rng.standard_normal(SIZE) * (np.arange(SIZE) % 2)) + rng.standard_normal(rows)
+
+
+def test_an_elastic_net_on_correlated_features_takes_a_few_steps():
+    a, b = tall()
+    expected = linear_model.ElasticNet(0.02, fit_intercept=False, tol=1e-14, max_iter=10**6).fit(a, b).coef_
+    result = agdjax.minimize(squares, np.zeros(SIZE), (a, b), prox=prox.elastic_net(0.01, 0.01))
+    assert result.success and result.steps <= 4
+    np.testing.assert_allclose(result.x, expected, atol=1e-9)
+    assert np.array_equal(result.x == 0, expected == 0) and 0 < np.sum(expected == 0) < SIZE
+
+
+def test_a_batch_of_sums_of_exponentials_agrees_with_nnls():
+    rng = np.random.default_rng(0)
+    a = np.exp(-np.outer(np.linspace(0, 5, 60), np.geomspace(0.1, 20, SIZE)))
+    signals = rng.random((32, SIZE)) @ a.T + 0.01 * rng.standard_normal((32, 60))
+    result = jax.vmap(lambda b: agdjax.minimize(squares, np.zeros(SIZE), (a, b), prox=prox.nonnegative()))(signals)
+    assert result.success.all() and result.steps.max() <= 20
+    np.testing.assert_allclose(result.value, [scipy.optimize.nnls(a, b)[1] ** 2 / 120 for b in signals], rtol=1e-9)
+
+
+def test_a_term_that_couples_its_variables_takes_few_steps_on_tall_data():
+    a, scores = tall(8000)
+    result = agdjax.minimize(logistic, np.zeros(SIZE), (a, np.sign(scores)), prox=prox.l1_ball(2.0))
+    assert result.success and result.steps <= 40
+    # The Frank–Wolfe gap bounds the distance to the optimal value.
+    grad = np.asarray(jax.grad(logistic)(result.x, a, np.sign(scores)))
+    assert np.abs(result.x).sum() <= 2 + 1e-12 and grad @ result.x + 2 * np.abs(grad).max() < 1e-10
+
+
+def test_the_model_is_no_part_of_the_state_and_a_solve_resumes_without_it():
+    a, scores = tall()
+    args, term = (a, np.sign(scores)), prox.l1(0.01)
+    with pytest.warns(agdjax.ConvergenceWarning):
+        paused = agdjax.minimize(logistic, np.zeros(SIZE), args, prox=term, max_steps=2)
+    fresh = agdjax.auto().init(agdjax.Problem(logistic, args, term), np.zeros(SIZE))
+    assert jax.tree.map(jnp.shape, paused.state) == jax.tree.map(jnp.shape, fresh)
+    resumed = agdjax.minimize(logistic, args=args, prox=term, state=paused.state)
+    assert resumed.success and resumed.steps > 2
+    np.testing.assert_allclose(resumed.x, agdjax.minimize(logistic, np.zeros(SIZE), args, prox=term).x, atol=1e-9)
