@@ -119,6 +119,7 @@ def _compare(survey: Survey, far: Point, bends: Vector, faded: Vector, eps: floa
     )
     # The gradient here is unsure of its last digit. What a bend in f explains, or rounding there, is not its noise.
     error = jnp.maximum(jnp.abs(error) - changes * (noise_in(1, eps) + jnp.minimum(bend, 1)), eps / 4 * last_digits)
-    noise, rise = noise_in(near.level**2, eps), far.objective - near.objective
+    # Far out, the rounding of x shows in f too.
+    noise, rise = noise_in(near.level**2, eps) + (eps * near.size) ** 2, far.objective - near.objective
     is_level = (rise <= noise) & (2 * blockage <= drift)
     return error, noise + jnp.abs(rise) + jnp.abs(far_slope), jnp.abs(turn), is_level, ~has_shape

@@ -31,7 +31,7 @@ _SHARED_ULPS = 8
 # In roundings of the Hessian's rows. Along less curvature than the first, or if the matrix shows a faint one, noise
 # excuses a step only once the solver has stopped. Along less than the second it never does, and what looks like a null
 # direction may be more of the same.
-_FIRM, _LEAST_FIRM = 16, 1 / 8
+_FIRM, _LEAST_FIRM = 16, 1 / 4
 
 
 class Course(NamedTuple):

@@ -17,6 +17,7 @@ from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._solver import State
+from agdjax._curvature._noise import noise_in
 from agdjax._curvature._survey import Survey, is_dense
 from agdjax.methods.auto import _line, _model_descent, _trial
 from agdjax.methods.auto._active_set import best_move
@@ -80,7 +81,10 @@ def step(problem: Problem, state: State) -> State:
     is_falling = (trial.residual < residual) & (trial.residual > (_ROUNDINGS * _tree.epsilon(x)) ** 2 * trial.size)
     trial = trial._replace(residual=trial.residual * jnp.where(is_falling, ahead, 1))
     state = state._replace(memory=state.memory._replace(history=Model(matrix, memory.history.cheap), noise=tried.noise))
-    return _trial.conclude(state, trial, tried.is_accepted, tried.is_on_tail, trial.gain > memory.line.predicted)
+    # Where f is plainly concave BFGS learns nothing, and longer steps in stale units would run onto a plateau.
+    is_seen = trial.gain > noise_in(jnp.abs(trial.value), _tree.epsilon(x))
+    is_lost = tried.is_accepted & is_seen & (_line.EXPANSION * found < -expected)
+    return _trial.conclude(state, trial, tried.is_accepted, tried.is_on_tail | is_lost, trial.gain > line.predicted)
 
 
 def _elastic_box(term: Term, x: PyTree) -> ElasticBox | None:
