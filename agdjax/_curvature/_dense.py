@@ -59,7 +59,9 @@ def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Cu
     # The shift vanishes as the least eigenvalue outgrows the blur, so that one step solves a benign quadratic.
     (inverse_trace,) = _vector.reduce(sums=[Vector(factors[-1] ** 2)])
     shift = jnp.maximum(asymmetry, eps**_SHIFT) * jnp.minimum(blur * inverse_trace, 1)
-    model = jnp.where(is_convex, matrix + shift * identity, 0)
+    # Where f is as good as linear in a variable, its unit holds the length of a sensible step.
+    shifts = jnp.where(_flat.spread(units.rows, x) < faint(eps), 1, shift)
+    model = jnp.where(is_convex, matrix + shifts[None] * identity, 0)
 
     def product(u: Vector) -> Vector:
         return unit * hessian(unit * u)

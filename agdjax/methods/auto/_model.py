@@ -59,7 +59,7 @@ def after_survey(old: Model, survey: Survey) -> Model:
 
 def step(problem: Problem, state: State) -> State:
     memory, term, matrix = state.memory, problem.prox, state.memory.history.matrix
-    x, grad, unit = Vector.of(state.x), Vector(memory.grad), Vector(memory.unit)
+    x, grad, unit, eps = Vector.of(state.x), Vector(memory.grad), Vector(memory.unit), _tree.epsilon(state.x)
     is_new, box = memory.line.fraction == 0, _elastic_box(term, state.x)
     if box is None:
         target, penalty = _model_descent.descend(problem, matrix, x, grad, unit, is_new)
@@ -78,12 +78,13 @@ def step(problem: Problem, state: State) -> State:
     matrix = jnp.where(tried.is_accepted, _updated(matrix, image, expected, change, found), matrix)
     # The next step will be to this residual as the last was to its own.
     ahead = _OVERSHOOT**2 * jnp.maximum(_tree.ratio(tried.length, residual), 1)
-    is_falling = (trial.residual < residual) & (trial.residual > (_ROUNDINGS * _tree.epsilon(x)) ** 2 * trial.size)
+    is_falling = (trial.residual < residual) & (trial.residual > (_ROUNDINGS * eps) ** 2 * trial.size)
     trial = trial._replace(residual=trial.residual * jnp.where(is_falling, ahead, 1))
     state = state._replace(memory=state.memory._replace(history=Model(matrix, memory.history.cheap), noise=tried.noise))
-    # Where f is plainly concave BFGS learns nothing, and longer steps in stale units would run onto a plateau.
-    is_seen = trial.gain > noise_in(jnp.abs(trial.value), _tree.epsilon(x))
-    is_lost = tried.is_accepted & is_seen & (_line.EXPANSION * found < -expected)
+    # Where f is plainly concave BFGS learns nothing, and curvature below the matrix's rounding it cannot hold. Either
+    # way a later step could be far too long, and land on a plateau.
+    is_spent = (_line.EXPANSION * jnp.abs(found) > expected) & (found < noise_in(tried.length, eps))
+    is_lost = tried.is_accepted & is_spent & (trial.gain > noise_in(jnp.abs(trial.value), eps))
     return _trial.conclude(state, trial, tried.is_accepted, tried.is_on_tail | is_lost, trial.gain > line.predicted)
 
 
