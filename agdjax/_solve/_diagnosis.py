@@ -90,7 +90,9 @@ def observe(old: Records, survey: Survey, work: Array, method: Method, is_monoto
     first, creep = jnp.where(old.is_first, objective, old.first_objective), jnp.minimum(old.fall(point), point.level**2)
     least_gain = jnp.where(point.residual <= faint(eps), _CREEP * creep, 0)
     if is_monotone:
-        least_gain += _LEAST_GAIN * since.astype(first.dtype) * jnp.minimum(point.slope, old.slope) ** 2
+        # Along a straight slope they promise more than all of f.
+        promise = since.astype(first.dtype) * jnp.minimum(point.slope, old.slope) ** 2
+        least_gain += _LEAST_GAIN * jnp.minimum(promise, _LEAST_GAIN * point.level**2)
         patience: Array | int = -1
     else:
         # An accelerated method can go a long time without a record.

@@ -166,8 +166,10 @@ class Loop:
     def _judge(self, records: Records, is_last: Array, has_newton: bool, survey: Survey, look: Look) -> Array:
         travel = abs(Vector.of(survey.point.x) - Vector.of(records.start)) / survey.point.unit
         has_stopped = is_last | (records.idle > int(has_newton))
-        is_spent = is_last | (records.is_last_chance if has_newton else has_stopped)
-        course = Course(travel, self.least_width, records.least_curvature, has_stopped, is_spent)
+        is_spent = is_last | (has_stopped & (not has_newton))
+        course = Course(
+            travel, self.least_width, records.least_curvature, has_stopped, records.is_last_chance, is_spent
+        )
         return is_success(survey, look, self.criteria.bounds(survey, course, self.eps), self.eps)
 
     def _status(self, found: Finding, records: Records, gap: Any, interruption: Array) -> Array:

@@ -41,6 +41,7 @@ class Course(NamedTuple):
     least_width: Array | int
     least_curvature: Array  # along recent Newton steps
     has_stopped: Array
+    is_last_chance: Array  # it has, and its Newton steps have not helped
     is_spent: Array  # it has, and no Newton step is to come
 
 
@@ -76,10 +77,12 @@ class Criteria:
         # the user or the solver asks for less, the distance over which f changes by its own size counts too.
         travel, drift = _vector.reduce(maxima=(course.travel, abs(survey.flat_way)))
         way = jnp.minimum(travel, point.size)
-        width = jnp.minimum(point.size, way + point.level) + course.least_width
+        width, reach = jnp.minimum(point.size, way + point.level) + course.least_width, jnp.minimum(way, point.level)
         negligible = tolerances.step * (way if self.tol is None else width)
         negligible += jnp.where(course.has_stopped, _SHARED_ULPS * eps * point.size, 0)
-        negligible += jnp.where(course.is_spent, tolerances.last_step * width, 0)
+        negligible += tolerances.last_step * jnp.where(
+            course.is_spent, width, jnp.where(course.is_last_chance, reach, 0)
+        )
         # The noise along a null direction blurs the step along the others.
         negligible += jnp.where(
             survey.newton.is_singular, tolerances.residual * jnp.minimum(point.size, point.level), 0

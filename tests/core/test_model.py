@@ -113,3 +113,14 @@ def test_the_model_is_no_part_of_the_state_and_a_solve_resumes_without_it():
     resumed = agdjax.minimize(logistic, args=args, prox=term, state=paused.state)
     assert resumed.success and resumed.steps > 2
     np.testing.assert_allclose(resumed.x, agdjax.minimize(logistic, np.zeros(SIZE), args, prox=term).x, atol=1e-9)
+
+
+def test_a_mixture_whose_means_start_close_together_keeps_all_its_components():
+    def loss(x, points):
+        return -jax.nn.logsumexp(jax.nn.log_softmax(x[3:]) - (points[:, None] - x[:3]) ** 2 / 2, axis=1).mean()
+
+    for rng in map(np.random.default_rng, range(10)):
+        points = rng.normal(size=300) + rng.choice([-4, 0, 4], 300)
+        result = agdjax.minimize(loss, np.r_[points.mean() + 0.01 * rng.normal(size=3), 0, 0, 0], points)
+        assert result.success
+        np.testing.assert_allclose(np.sort(result.x[:3]), [-4, 0, 4], atol=0.5)

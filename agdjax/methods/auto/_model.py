@@ -75,7 +75,7 @@ def step(problem: Problem, state: State) -> State:
     image = (matrix * move[None]).sum(1)
     products = move * image, move * change, _flat.flatten(before) ** 2
     expected, found, residual = _vector.reduce(sums=list(map(Vector, products)))
-    matrix = jnp.where(tried.is_accepted, _updated(matrix, image, expected, change, found), matrix)
+    matrix = jnp.where(tried.is_accepted, _updated(matrix, (image, expected), (change, found), trial.fraction), matrix)
     # The next step will be to this residual as the last was to its own.
     ahead = _OVERSHOOT**2 * jnp.maximum(_tree.ratio(tried.length, residual), 1)
     is_falling = (trial.residual < residual) & (trial.residual > (_ROUNDINGS * eps) ** 2 * trial.size)
@@ -123,9 +123,12 @@ def _pivot(
     return _flat.unflatten(end, x), rises.sum()
 
 
-def _updated(matrix: Array, image: Array, expected: Array, change: Array, found: Array) -> Array:
-    """The BFGS update, from the model's and the true change of the gradient, and their products with the move."""
-    # With no curvature to learn, the next step along this one is longer.
-    change, found = _tree.where(found > 0, (change, found), (image / _line.EXPANSION, expected / _line.EXPANSION))
+def _updated(matrix: Array, modelled: tuple[Array, Array], true: tuple[Array, Array], fraction: Array) -> Array:
+    """The BFGS update. Each pair is a change of the gradient, and its product with the move."""
+    (image, expected), is_whole = modelled, fraction == 1
+    # With no curvature to learn the next step along this one is longer, or as long if this one had to be shortened.
+    stretch = jnp.where(is_whole, _line.EXPANSION, fraction)
+    has_curvature = true[1] > jnp.where(is_whole, 0, expected)
+    change, found = _tree.where(has_curvature, true, (image, stretch * expected))
     updated = matrix - image[:, None] * image[None] / expected + change[:, None] * change[None] / found
     return jnp.where((expected > 0) & (found < jnp.inf), updated, matrix)
