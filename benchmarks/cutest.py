@@ -46,13 +46,13 @@ def by_lbfgsb(problem, start):
     )
 
 
-def race(names):
+def race(names, most_variables):
     timing.print_header("problem", "variables", "status", "gradients", "L-BFGS-B", "value", "L-BFGS-B's")
     rows = {"free": [], "bounded": []}
     for name in names:
         problem = cutest_problems.load(name)
         start, bounds = np.asarray(problem.y0, float), getattr(problem, "bounds", None)
-        theirs = by_lbfgsb(problem, start) if start.size <= MOST_VARIABLES else None
+        theirs = by_lbfgsb(problem, start) if start.size <= most_variables else None
         if theirs is None:
             continue
         ours = agdjax.minimize(
@@ -103,13 +103,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--nist", action="store_true", help="judge the verdicts on NIST's regressions instead")
+    parser.add_argument("--most-variables", type=int, default=MOST_VARIABLES)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", agdjax.ConvergenceWarning)
     if options.nist:
         regressions(options.names or cutest_problems.NIST)
     else:
-        race(options.names or cutest_problems.modules())
+        race(options.names or cutest_problems.modules(), options.most_variables)
 
 
 if __name__ == "__main__":

@@ -36,6 +36,22 @@ class _Tour(NamedTuple):
     swing: Array  # by how much f + h changes onward
 
 
+class _Way(NamedTuple):
+    faded: Vector  # the part of the way so far that may be a tail
+    has_faded: Array  # whether that counts
+    is_followed: Array  # by the Newton step
+    is_lost: Array  # a variable has lost all the curvature that it had, or outgrown its start
+    peak: Array  # the largest entry of x
+
+
+class _Comparison(NamedTuple):
+    error: Array  # of the model's slope along the Newton step
+    swing: Array  # of f + h on the way to the far point
+    turn: Array  # of the slope of f, likewise
+    is_level: Array  # the far point is onward, and no higher
+    is_flat: Array  # f has neither slope nor curvature to begin with
+
+
 def examine(
     problem: Problem, x: PyTree, effort: Effort, records: Records, judge: Callable[[Survey, Look], Array], eps: float
 ) -> Finding:
@@ -52,7 +68,7 @@ def examine(
         here = _tree.where(_loops.computed_once((place == _HERE) | is_better), there, old.survey)
         point, far, position = here.point, there.point, Vector.of(here.point.x)
 
-        faded, has_faded, is_heading_there, is_lost, peak = _faded_way(here, records, eps)
+        faded, has_faded, is_followed, is_lost, peak = _faded_way(here, records, eps)
         bends = _vector.ratio(abs(far.curvature - point.curvature), point.curvature)
         error, swing, turn, is_level, is_flat = _compare(here, far, bends, faded, eps)
         is_level &= place == _ONWARD
@@ -65,7 +81,7 @@ def examine(
         look = _tree.where(place == _AHEAD, Look(is_steady, error, no), old.look)._replace(is_one_sided=is_one_sided)
         is_success = judge(here, look)
 
-        may_be_tail = has_faded & (is_success | (is_heading_there & records.has_little_to_gain(here, eps)))
+        may_be_tail = has_faded & (is_success | (is_followed & records.has_little_to_gain(here, eps)))
         following = first_of(
             ((place == _HERE) & (peak < vanished) & ~is_success, _ORIGIN),
             ((place < _AHEAD) & here.newton.is_solved & ~is_success, _AHEAD),
@@ -86,9 +102,7 @@ def examine(
     return _loops.while_loop(lambda tour: tour.place >= 0, visit, first).found
 
 
-def _faded_way(survey: Survey, records: Records, eps: float) -> tuple[Vector, Array, Array, Array, Array]:
-    """The part of the way so far that may be a tail; whether it counts; whether the Newton step follows it; whether a
-    variable has lost all the curvature that it had, or outgrown its start; and the largest entry of x."""
+def _faded_way(survey: Survey, records: Records, eps: float) -> _Way:
     point, x, is_faded = survey.point, Vector.of(survey.point.x), records.is_faded(survey.point, eps)
     way = x - Vector.of(records.start)
     way = _vector.where(abs(way) > 0, way, 0.5 * x)
@@ -102,12 +116,10 @@ def _faded_way(survey: Survey, records: Records, eps: float) -> tuple[Vector, Ar
     any_lost |= (peak * eps**_OUTGROWN > records.peak) & (records.peak > 0)
     # Where f + h is exactly zero the way has ended in a minimum, as a hinge's does.
     has_faded = (any_faded | (square > faint(eps) * travel**2)) & (point.objective != 0)
-    return faded, has_faded, _LOPSIDED * overlap**2 > survey.length**2 * square, any_lost & has_faded, peak
+    return _Way(faded, has_faded, _LOPSIDED * overlap**2 > survey.length**2 * square, any_lost & has_faded, peak)
 
 
-def _compare(survey: Survey, far: Point, bends: Vector, faded: Vector, eps: float) -> tuple[Array, ...]:
-    """The error of the model's slope along the Newton step; the swing and the turn of f on the way to `far`; whether
-    that is onward and no higher; and whether f has neither slope nor curvature to begin with."""
+def _compare(survey: Survey, far: Point, bends: Vector, faded: Vector, eps: float) -> _Comparison:
     near, newton = survey.point, survey.newton
     moved, step = Vector.of(far.x) - Vector.of(near.x), near.unit * newton.move
     # With H the Hessian, δ the Newton step and e the move that x could make, ⟨δ, He⟩ = ⟨Hδ, e⟩.
@@ -122,4 +134,4 @@ def _compare(survey: Survey, far: Point, bends: Vector, faded: Vector, eps: floa
     # Far out, the rounding of x shows in f too.
     noise, rise = noise_in(near.level**2, eps) + (eps * near.size) ** 2, far.objective - near.objective
     is_level = (rise <= noise) & (2 * blockage <= drift)
-    return error, noise + jnp.abs(rise) + jnp.abs(far_slope), jnp.abs(turn), is_level, ~has_shape
+    return _Comparison(error, noise + jnp.abs(rise) + jnp.abs(far_slope), jnp.abs(turn), is_level, ~has_shape)
