@@ -20,13 +20,16 @@ _SEARCH_STEPS = 32
 # A singular model is shifted by ε to this power. With less the gradient's rounding would carry x along a null
 # direction, and with more an ill-conditioned face would take many steps.
 _SHIFT = 0.75
+# Products are right to ε to this power at least. More asymmetry is a row of mere rounding, which must hide no saddle.
+_COARSEST = 0.2
 
 
 def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Curvature:
     units, matrix = _equilibrate(term, _flat.matrix_of(hessian, x), x, grad, unit)
     unit, identity = units.unit, np.eye(len(matrix), dtype=matrix.dtype)
     # The sign of an eigenvalue below this is in doubt. Coarse products show their error in the asymmetry.
-    eps, asymmetry = _tree.epsilon(x), jnp.abs(matrix - matrix.T).sum(1).max()
+    eps = _tree.epsilon(x)
+    asymmetry = jnp.minimum(jnp.abs(matrix - matrix.T).sum(1).max(), eps**_COARSEST)
     blur = jnp.maximum(asymmetry, faint(eps))
     matrix = system = (matrix + matrix.T) / 2
     face = face_at(term, x, grad, unit)

@@ -124,7 +124,8 @@ def _compare(survey: Survey, far: Point, bends: Vector, faded: Vector, eps: floa
     moved, step = Vector.of(far.x) - Vector.of(near.x), near.unit * newton.move
     # With H the Hessian, δ the Newton step and e the move that x could make, ⟨δ, He⟩ = ⟨Hδ, e⟩.
     change, predicted = step.inner(far.grad - near.grad), newton.change.inner(moved / near.unit)
-    slopes = far.mapping.inner(moved / far.unit), (far.grad - near.grad).inner(moved)
+    # The turn is along the way itself. A bound may push the far point off it, to where f does curve.
+    slopes = far.mapping.inner(moved / far.unit), (far.grad - near.grad).inner(faded)
     error, changes, last_digits, far_slope, turn, bend, blockage, drift, has_shape = _vector.reduce(
         sums=(change - predicted, abs(change), abs(step.inner(near.grad)), *slopes),
         maxima=(bends, abs(moved - faded) / near.unit, abs(faded) / near.unit, (near.rows > 0) | (abs(near.grad) > 0)),
