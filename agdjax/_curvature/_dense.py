@@ -80,7 +80,10 @@ def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) 
         factors = _flat.spread(unit, x)
         return factors[:, None] * raw * factors[None]
 
-    for counted in np.eye(len(raw), dtype=bool), True:
+    # At a saddle a diagonal may be mere rounding. An entry that dwarfs both of its own then stands in for them.
+    diagonal = jnp.abs(jax.lax.slice(raw.ravel(), [0], [raw.size], [len(raw) + 1]))
+    is_dominant = faint(_tree.epsilon(x)) * raw * raw > diagonal[:, None] * diagonal[None]
+    for counted in is_dominant | np.eye(len(raw), dtype=bool), True:
         sizes = block_sizes(
             term, _flat.gather(jnp.where(counted, jnp.abs(scaled(unit)), 0).sum(1), x), slope * unit * unit
         )
