@@ -167,8 +167,11 @@ def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Sur
     reach = jnp.where(point.size * point.level > 0, jnp.minimum(point.size, point.level), point.size + point.level)
     length = jnp.where(is_saddle, jnp.where(reach > 0, reach, 1), square * jnp.where(inverse > 0, inverse, 1))
     stretch = jnp.where(is_saddle, jnp.where(may_turn & (slope > 0), -length, length) * inverse, 1)
+    # A variable whose curvature is rounding has a vast unit, so a trace of it in that way would throw it far out.
+    (peak,), move = _vector.reduce(maxima=[abs(Vector.of(x))]), stretch * move
+    is_thrown = (abs(move) < _SHARE * length) & (abs(move) * point.unit * _SHARE > peak) & (is_saddle & (peak > 0))
     newton = newton._replace(
-        move=stretch * move,
+        move=_vector.where(is_thrown, 0, move),
         decrease=jnp.where(is_saddle, length * length / 2, newton.decrease),
         is_solved=newton.is_solved & is_thorough & ~newton.is_concave,
     )

@@ -94,7 +94,7 @@ def minimize(
             symmetric, positive semidefinite and consistent, but may be singular. By default conjugate gradients.
             A derivative whose system is not solved is NaN.
         callback: `callback(state)` is called on the host with the concrete state after each accepted step, in order,
-            under `jit` too. What it raises reaches the caller: under `jit`, as the text of a `JaxRuntimeError`.
+            under `jit` too. What it raises reaches the caller: under `jit`, as the text of an error of JAX's.
 
     Returns:
         A `Result`. After a failure its `x` is the best point that was tested, or the last iterate if `max_steps` or

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import agdjax
 from agdjax import Status, prox
@@ -129,7 +130,11 @@ def test_a_mixture_that_starts_where_its_weights_do_not_matter_gives_no_false_su
     for rng in map(np.random.default_rng, range(30, 50)):
         points = rng.normal(size=300) + rng.choice([-4, 0, 4], 300)
         result = agdjax.minimize(loss, np.r_[[points.mean()] * 3, 0, 0, 0], points, max_steps=3000)
-        assert not result.success or np.abs(jax.grad(loss)(result.x, points)).max() < 1e-8
+        if result.success:
+            # f ignores a shift of the logits, and after a large one their rounding shows in its gradient.
+            x = np.r_[result.x[:3], result.x[3:] - result.x[3]]
+            best = scipy.optimize.minimize(jax.jit(loss), x, (points,), jac=jax.jit(jax.grad(loss)), tol=1e-12)
+            assert np.ptp(x[3:]) < 10 and loss(x, points) - best.fun < 1e-11
 
 
 @slow
@@ -152,3 +157,44 @@ def test_the_step_size_of_auto_is_in_the_units_of_x():
     curvatures = np.geomspace(2e3, 3.2e4, SIZE)
     result = lasso(np.diag(curvatures**0.5), np.ones(SIZE), 1.0)
     assert 0.1 < result.state.step_size * curvatures.max() < 10
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_null_direction_that_a_bound_blocks_is_no_tail(dtype):
+    """A column and its negative, as in w = w⁺ − w⁻."""
+    for rng in map(np.random.default_rng, range(20)):
+        a = rng.normal(size=(100, 4)) + rng.normal(size=(100, 1))
+        b, a[:, 1] = a @ rng.normal(size=4) + rng.normal(size=100), -a[:, 0]
+        result = agdjax.minimize(squares, np.zeros(4, dtype), (dtype(a), dtype(b)), prox=prox.nonnegative())
+        assert result.success and result.value == pytest.approx(scipy.optimize.nnls(a, b)[1] ** 2 / 2, rel=1e-5)
+
+
+def test_a_variable_whose_curvature_is_rounding_hides_no_saddle():
+    """The weight of two components, which start equal and stay so until a saddle parts them."""
+
+    def loss(x, points):
+        logs = jax.nn.log_sigmoid(jnp.array([1, -1]) * x[0]) - x[3:]
+        return -jax.nn.logsumexp(logs - ((points[:, None] - x[1:3]) * jnp.exp(-x[3:])) ** 2 / 2, axis=1).sum()
+
+    solved = 0
+    for rng in map(np.random.default_rng, range(40)):
+        result = agdjax.minimize(loss, np.zeros(5), np.r_[rng.normal(size=200), 4 + 0.6 * rng.normal(size=100)])
+        assert not result.success or np.allclose(np.sort(result.x[1:3]), [0, 4], atol=0.4)
+        solved += bool(result.success)
+    assert solved >= 20
+
+
+def test_a_factor_model_leaves_zero_loadings_where_its_hessian_has_no_diagonal():
+    def loss(x, sample):
+        model = jnp.outer(x[:5], x[:5]) + jnp.diag(x[5:])
+        return jnp.linalg.slogdet(model)[1] + jnp.trace(jnp.linalg.solve(model, sample))
+
+    for rng in map(np.random.default_rng, range(10)):
+        loadings, variances = rng.uniform(0.5, 2, (2, 5))
+        sample, term = (
+            np.outer(loadings, loadings) + np.diag(variances),
+            prox.box(np.repeat([-np.inf, 0.01], 5), np.inf),
+        )
+        result = agdjax.minimize(loss, np.r_[np.zeros(5), np.diag(sample)], sample, prox=term)
+        assert result.success
+        np.testing.assert_allclose(np.abs(result.x), np.r_[loadings, variances], rtol=1e-7)
