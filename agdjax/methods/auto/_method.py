@@ -137,7 +137,8 @@ class Auto(Method):
         line = LineSearch(_tree.scalar(predicted > 0, zero), predicted, penalty, share * survey.length, line_cost)
 
         # Surveys whose Newton steps do not pay take at most a third of the work, and ever less while none is early.
-        longer = jnp.where(old.wait > 0, 0, old.interval + (old.interval >> 1))
+        # One that renews a model always pays.
+        longer = jnp.where((old.wait > 0) | _has_model(state), 0, old.interval + (old.interval >> 1))
         interval = jnp.clip(jnp.maximum(longer, 2 * cost), _FIRST_WAIT, _LONGEST_WAIT)
         forcing, radius = _tree.where(is_first, (FIRST_FORCING, kind.FIRST_RADIUS), (old.forcing, old.radius))
         aim = zero + _aim(state.x)
