@@ -37,8 +37,6 @@ def main() -> int:
     parser.add_argument("notebooks", nargs="*", type=pathlib.Path, default=sorted(FOLDER.glob("*.ipynb")))
     parser.add_argument("--save", action="store_true")
     options = parser.parse_args()
-    # Most of the time is compilation of small problems, which gains nothing from an optimising code generator.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     has_failed = not options.notebooks
     for path in options.notebooks:
         notebook = nbformat.read(path, as_version=4)

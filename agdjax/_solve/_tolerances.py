@@ -91,9 +91,8 @@ class Criteria:
         is_firm = (firmness >= _FIRM) & ((drift**2 <= faint(eps) * travel**2) | (not is_dense(point.x)))
         trusts_noise = is_firm | (course.has_stopped & (firmness >= _LEAST_FIRM))
         noisy_residual = jnp.where(trusts_noise, tolerances.residual + (jnp.inf if self.tol is None else 0), -1)
-        return Bounds(
-            tolerances.limit, negligible, course.travel, tolerances.residual, noisy_residual, firmness >= _LEAST_FIRM
-        )
+        ways = course.travel + course.least_width
+        return Bounds(tolerances.limit, negligible, ways, tolerances.residual, noisy_residual, firmness >= _LEAST_FIRM)
 
 
 def precision(problem: Problem, x: PyTree) -> float:
