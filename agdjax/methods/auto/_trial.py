@@ -18,7 +18,7 @@ _LEAST_FORCING = 1e-4
 ROUNDINGS = 16
 # A rise in f is noise if the step was cut to this fraction, its slope holds to this fraction, and explains less of it.
 SHORT = 0.25
-# What a rejected trial multiplies the fraction by: at most, at least, and after an overflow.
+# What a rejected trial multiplies the fraction by: at most, at least, and at least after an overflow.
 _LONGEST_CUT, _SHORTEST_CUT, _OVERFLOW_CUT = 0.5, 0.1, 0.02
 # A Newton step that must be cut further has the wrong face or the wrong curvature, and is given up.
 _LEAST_NEWTON_FRACTION = 0.05
@@ -92,7 +92,9 @@ def conclude(
     """Moves to the trial point or backtracks, and brings the next survey forward if that is worth while."""
     memory, line, schedule = state.memory, state.memory.line, state.memory.schedule
     parabola = _tree.ratio(trial.slope, 2 * (trial.slope + trial.gain))
-    cut = jnp.where(jnp.isfinite(trial.gain), jnp.clip(parabola, _SHORTEST_CUT, _LONGEST_CUT), _OVERFLOW_CUT)
+    # A step that leaves the domain of f mostly does so by little, so the cuts start gently and deepen.
+    blind_cut = jnp.maximum(_LONGEST_CUT * trial.fraction, _OVERFLOW_CUT)
+    cut = jnp.where(jnp.isfinite(trial.gain), jnp.clip(parabola, _SHORTEST_CUT, _LONGEST_CUT), blind_cut)
     fraction = jnp.where(is_accepted, 0, trial.fraction * cut)
 
     has_ended = line.is_newton & ((trial.gain > 0) | (fraction < _LEAST_NEWTON_FRACTION))
