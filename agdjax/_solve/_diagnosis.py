@@ -65,6 +65,11 @@ class Records(NamedTuple):
     def has_stalled(self) -> Array:
         return self.idle > _LAST_CHANCES
 
+    def reopened(self) -> "Records":
+        """For a solve in which more variables may move from now on, so that its progress starts anew."""
+        inf, none = jnp.full_like(self.slope, jnp.inf), jnp.zeros_like(self.idle)
+        return self._replace(slope=inf, newton_length=inf, idle=none, least_curvature=inf)
+
     def fall(self, point: Point) -> Array:
         return jnp.maximum(self.first_objective - point.objective, 0)
 

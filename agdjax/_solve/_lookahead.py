@@ -53,7 +53,13 @@ class _Comparison(NamedTuple):
 
 
 def examine(
-    problem: Problem, x: PyTree, effort: Effort, records: Records, judge: Callable[[Survey, Look], Array], eps: float
+    problem: Problem,
+    x: PyTree,
+    effort: Effort,
+    records: Records,
+    judge: Callable[[Survey, Look], Array],
+    is_free: Vector | bool,
+    eps: float,
 ) -> Finding:
     """The visits are one loop, so that f is compiled once."""
     vanished = records.peak * (_VANISHED if is_dense(x) else _VANISHED**2)
@@ -68,7 +74,7 @@ def examine(
         here = _tree.where(_loops.computed_once((place == _HERE) | is_better), there, old.survey)
         point, far, position = here.point, there.point, Vector.of(here.point.x)
 
-        faded, has_faded, is_followed, is_lost, peak = _faded_way(here, records, eps)
+        faded, has_faded, is_followed, is_lost, peak = _faded_way(here, records, is_free, eps)
         bends = _vector.ratio(abs(far.curvature - point.curvature), point.curvature)
         error, swing, turn, is_level, is_flat = _compare(here, far, bends, faded, eps)
         is_level &= place == _ONWARD
@@ -102,13 +108,13 @@ def examine(
     return _loops.while_loop(lambda tour: tour.place >= 0, visit, first).found
 
 
-def _faded_way(survey: Survey, records: Records, eps: float) -> _Way:
-    point, x, is_faded = survey.point, Vector.of(survey.point.x), records.is_faded(survey.point, eps)
+def _faded_way(survey: Survey, records: Records, is_free: Vector | bool, eps: float) -> _Way:
+    point, x, is_faded = survey.point, Vector.of(survey.point.x), records.is_faded(survey.point, eps) & is_free
     way = x - Vector.of(records.start)
     way = _vector.where(abs(way) > 0, way, 0.5 * x)
     faded = _vector.where(is_faded, way, point.unit * survey.flat_way)
     drift = faded / point.unit
-    is_lost = (point.curvature < eps**2 * records.peak_curvature) & (abs(x) > 0)
+    is_lost = (point.curvature < eps**2 * records.peak_curvature) & (abs(x) > 0) & is_free
     overlap, square, travel, any_faded, any_lost, peak = _vector.reduce(
         sums=(drift.inner(survey.newton.move), drift.inner(drift)),
         maxima=(abs(way) / point.unit, is_faded & (abs(way) > 0), is_lost, abs(x)),

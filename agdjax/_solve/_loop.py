@@ -74,6 +74,7 @@ class Loop:
     progress: bool = False
     watch: Callable[[State, Array], Array] | None = None
     least_width: Array | int = 0  # for a solve that goes on from an earlier one
+    is_free: Vector | bool = True  # as opposed to held outside a working set
 
     def begin(self, state: State) -> Solve:
         state = self.method.enter(self.problem, state)
@@ -90,9 +91,10 @@ class Loop:
         def goes_on(solve: Solve) -> Array:
             return solve.is_running if pause is None else solve.is_running & (solve.work(solve.state) < pause)
 
-        return _loops.while_loop(goes_on, lambda solve: self.check(solve, self._advance(solve, goes_on(solve))), solve)
+        return _loops.while_loop(goes_on, lambda solve: self.check(solve, self.advance(solve, goes_on(solve))), solve)
 
-    def _advance(self, solve: Solve, is_active: Array) -> State:
+    def advance(self, solve: Solve, is_active: Array) -> State:
+        """The steps up to the next survey."""
         work, is_active = solve.work(solve.state), is_active & ~solve.records.is_first
         end = work + jnp.clip(work // 3, _SHORTEST_ROUND, _LONGEST_ROUND)
         # A method's own surveys come too late while it makes no progress, and for a `tol` looser than its aim.
@@ -121,7 +123,8 @@ class Loop:
         problem, plan, interruption = self.problem, self.method.plan(state), self._interruption(solve, state)
         is_planned = plan is None or plan.is_due | (solve.records.idle > 0)
         judge = functools.partial(self._judge, solve.records, interruption != RUNNING, plan is not None)
-        found = examine(problem, state.x, self._effort(solve, state, is_planned), solve.records, judge, self.eps)
+        effort = self._effort(solve, state, is_planned)
+        found = examine(problem, state.x, effort, solve.records, judge, self.is_free, self.eps)
         point, knowledge, gap = found.survey.point, self.criteria.knowledge, None
         if knowledge is not None:
             gap = gap_bound(problem, point.x, point.value, point.grad.like(point.x), knowledge, state)

@@ -20,7 +20,7 @@ from agdjax._core._result import Result, Status, warn_of_failure
 from agdjax._core._solver import Solver
 from agdjax._curvature import _sensitivity
 from agdjax._curvature._sensitivity import LinearSolver
-from agdjax._solve import _callback, _progress, _sums
+from agdjax._solve import _callback, _progress, _sums, _working
 from agdjax._solve._loop import Solve
 from agdjax._solve._request import Request, make_loop, make_request, step_limit
 from agdjax.prox._term import Term
@@ -143,7 +143,7 @@ def solve_request(
     linear_solver: LinearSolver | None,
 ) -> Result:
     loop = make_loop(problem, request, max_steps, stop, progress)
-    solve = loop.proceed(loop.begin(jax.lax.stop_gradient(request).first_state(loop.problem)))
+    solve = _working.proceed(loop, loop.begin(jax.lax.stop_gradient(request).first_state(loop.problem)))
     if progress:
         _progress.report(solve.state.step, solve.answer.objective, solve.answer.residual, is_last=True)
     return conclude(problem, request, solve, linear_solver)

@@ -93,6 +93,11 @@ class Auto(Method):
             return state
         return _restarted(state, _model.first_model(state.x, _kind_of_step(problem.prox, state.x)))
 
+    def afresh(self, problem: Problem, state: State, value: Array, grad: PyTree) -> State:
+        """`state` with this value and gradient of f, and nothing that was learnt from an earlier f but the units."""
+        state = state._replace(memory=state.memory._replace(value=value, grad=Vector.of(grad).tree))
+        return _restarted(state, _kind_of_step(problem.prox, state.x).first_history(Vector.of(state.x)))
+
     def resume(self, problem: Problem, state: State) -> State:
         is_old = isinstance(state.memory, _formats.AutoMemory)
         return _formats.upgraded(self.init(problem, state.x), state) if is_old else state

@@ -1,0 +1,207 @@
+"""Working sets: the shortened f is f, and the answers are those of the whole problem."""
+
+import flax.linen
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from sklearn import linear_model
+
+import agdjax
+from agdjax import Status, prox
+from agdjax._solve._working import _choice, _columns
+
+ROWS, COLUMNS = 64, 2048
+SMALL = 48  # columns of a random program
+
+
+def squares(x, a, b):
+    return jnp.sum((a @ x - b) ** 2) / (2 * len(b))
+
+
+def wide(seed, support, *tasks, rows=ROWS):
+    rng = np.random.default_rng(seed)
+    a, x = rng.standard_normal((rows, COLUMNS)), np.zeros((COLUMNS, *tasks))
+    x[rng.choice(COLUMNS, support, replace=False)] = rng.standard_normal((support, *tasks))
+    return a, a @ x + 0.1 * rng.standard_normal((rows, *tasks))
+
+
+def has_working_set(f, x, args, term):
+    return _choice.layout_of(agdjax.Problem(f, args, term), jax.tree.map(jnp.asarray, x)) is not None
+
+
+def lasso_by_sklearn(a, b, weight):
+    return linear_model.Lasso(weight, fit_intercept=False, tol=1e-13, max_iter=10**6).fit(a, b).coef_
+
+
+# Each takes x to a matrix with a row for each column of the data.
+VIEWS = [
+    lambda x: x["w"],
+    lambda x: x["w"][:, :1],
+    lambda x: x["w"].reshape(2, SMALL).T,
+    lambda x: jnp.concatenate([x["w"][1:], jnp.ones((1, 2))]),
+    lambda x: jnp.concatenate([x["w"][1::2], x["w"][::2]]),
+    lambda x: jnp.broadcast_to(x["w"][:, 1, None], (SMALL, 3)),
+    lambda x: jnp.exp(x["w"]) * np.linspace(1, 2, SMALL)[:, None] - x["w"] ** 2,
+    lambda x: jax.jit(jnp.tanh)(x["w"]).astype(jnp.float32).astype(float),
+]
+SPELLINGS = [
+    lambda a, v: a @ v,
+    lambda a, v: a @ v[:, 0],
+    lambda a, v: v.T @ a.T,
+    lambda a, v: jnp.einsum("jt,ij->ti", v, a),
+    lambda a, v: jax.jit(jnp.dot)(a - a.mean(0), v),
+    lambda a, v: jnp.einsum("tij,jt->it", jnp.stack([a + t for t in range(v.shape[1])]), v),
+    lambda a, v: jnp.tensordot(v, a.reshape(2, -1, SMALL).transpose(1, 2, 0), (0, 1)),
+    lambda a, v: flax.linen.Dense(v.shape[1], use_bias=False).apply({"params": {"kernel": v}}, a),
+    lambda a, v: (a @ v) * (a[::-1] @ v),
+    lambda a, v: BCOO.fromdense(a * (a > 0), nse=a.size) @ v,
+    lambda a, v: v[:, 0] @ BCOO.fromdense(a * (a > 0), nse=a.size).T,
+]
+# Other uses of x, which must be left as they are.
+EXTRAS = [
+    lambda x, a: 0,
+    lambda x, a: jnp.sum(jnp.cos(a @ jnp.cumsum(x["w"], 0))),
+    lambda x, a: jnp.sum(jnp.sin(a[:2] @ x["w"][::-1])) + jnp.sum(jax.nn.softplus(x["w"])),
+    lambda x, a: jax.lax.scan(lambda total, row: (total + jnp.sin(row @ x["w"]).sum(), None), 0.0, a)[0],
+]
+
+
+@pytest.mark.parametrize("seed", range(len(SPELLINGS)))
+def test_the_shortened_f_is_f_on_a_random_program(seed, monkeypatch):
+    monkeypatch.setattr(_choice, "_LEAST_COLUMNS", SMALL)
+    monkeypatch.setattr(_choice, "_LEAST_ENTRIES", 0)
+    rng = np.random.default_rng(seed)
+    a, view, extra = rng.standard_normal((6, SMALL)), VIEWS[seed % len(VIEWS)], EXTRAS[rng.integers(len(EXTRAS))]
+
+    def f(x, a):
+        return jnp.sum(jnp.sin(SPELLINGS[seed](a, view(x)) + x["b"])) + extra(x, a)
+
+    def point():
+        return {"w": jnp.asarray(rng.standard_normal((SMALL, 2))), "b": jnp.asarray(rng.standard_normal())}
+
+    @jax.jit
+    def both(a, held, x, direction, urges):
+        problem = agdjax.Problem(f, a, prox.per_leaf({"w": prox.l1(1.0), "b": None}))
+        layout = _choice.layout_of(problem, held)
+        data = layout.data(held)
+        choice, _ = layout.choose(urges, _columns.costs(layout.product, data[layout.main]), True)
+        parts = layout.gathered(data, choice, layout.blanks(data), True)
+        short, is_free = layout.restricted(problem, held, choice, parts)
+
+        def expansion(f):
+            grad, pullback = jax.vjp(jax.grad(f), x)
+            return f(x), grad, pullback(direction)
+
+        whole = expansion(lambda x: f(jax.tree.map(jnp.where, is_free, x, held), a))
+        return choice.rung, is_free, expansion(short._smooth), whole
+
+    rungs = set()
+    for wanted in 1, 5, 15, SMALL:
+        urges = rng.permutation(SMALL) + wanted + 0.5 - SMALL
+        rung, is_free, short, whole = both(a, point(), point(), point(), urges)
+        rungs.add(int(rung))
+        assert is_free["b"] and is_free["w"].all() == (rung == _columns.WHOLE)
+        jax.tree.map(lambda one, other: np.testing.assert_allclose(one, other, rtol=1e-5, atol=1e-6), short, whole)
+    assert rungs == {0, 1, _columns.WHOLE}
+
+
+@pytest.mark.parametrize(
+    ("f", "term"),
+    [
+        (lambda x, a, b: squares(jnp.cumsum(x), a, b), prox.l1(1.0)),
+        (lambda x, a, b: squares(x / jnp.sum(x), a, b), prox.nonnegative()),
+        (lambda x, a, b: squares(jnp.tile(x[: COLUMNS // 2], 2), a, b), prox.l1(1.0)),
+        (lambda x, a, b: squares(x, a * x, b), prox.l1(1.0)),
+        (squares, prox.squared_l2(1.0)),
+        (squares, prox.l2_ball(1.0)),
+        (squares, None),
+    ],
+)
+def test_there_is_no_working_set_where_columns_mix_or_nothing_is_held(f, term):
+    assert not has_working_set(f, np.ones(COLUMNS), wide(0, 5), term)
+
+
+@jax.jit
+def lasso(x0, a, b, weight, max_steps=10**5):
+    return agdjax.minimize(squares, x0, (a, b), prox=prox.l1(weight), max_steps=max_steps)
+
+
+@pytest.mark.parametrize(("share", "least", "most"), [(1.1, 0, 0), (0.3, 1, 85), (0.1, 86, 256), (0.002, 257, 400)])
+def test_the_set_grows_with_the_support_under_jit(share, least, most):
+    a, b = wide(1, 100, rows=400)
+    weight = share * np.abs(b @ a).max() / len(b)
+    assert has_working_set(squares, np.zeros(COLUMNS), (a, b), prox.l1(weight))
+    expected = lasso_by_sklearn(a, b, weight)
+    for x0 in np.zeros(COLUMNS), np.random.default_rng(0).standard_normal(COLUMNS) / 100:
+        result = lasso(x0, a, b, weight)
+        assert result.success and least <= np.count_nonzero(result.x) <= most
+        np.testing.assert_allclose(result.x, expected, atol=1e-8)
+        np.testing.assert_allclose(result.state.memory.grad, (a @ result.state.x - b) @ a / len(b), atol=1e-12)
+
+
+def test_a_solve_that_is_cut_short_is_no_success_for_its_set_alone():
+    a, b = wide(1, 100, rows=400)
+    weight = 0.1 * np.abs(b @ a).max() / len(b)
+    expected, statuses = lasso_by_sklearn(a, b, weight), set()
+    for steps in range(0, 400, 9):
+        result = lasso(np.zeros(COLUMNS), a, b, weight, steps)
+        statuses.add(result.status)
+        assert result.steps <= steps and (not result.success or np.allclose(result.x, expected, atol=1e-5))
+    assert statuses == {Status.MAX_STEPS, Status.SUCCESS}
+
+
+def test_a_nan_in_a_column_that_would_stay_at_zero_is_reported():
+    a, b = wide(1, 100, rows=400)
+    a[3, 7] = np.nan
+    assert lasso(np.zeros(COLUMNS), a, b, 1.0).status == Status.NON_FINITE
+
+
+def test_a_batch_and_its_derivative_are_those_of_the_whole_problem():
+    a, b = wide(2, 5)
+    weights = np.array([0.5, 0.1])
+    xs, slopes = jax.jvp(jax.vmap(lambda weight: lasso(np.zeros(COLUMNS), a, b, weight).x), (weights,), (np.ones(2),))
+    for weight, x, slope in zip(weights, xs, slopes, strict=True):
+        np.testing.assert_allclose(x, lasso_by_sklearn(a, b, weight), atol=1e-8)
+        columns, signs = a[:, x != 0], np.sign(x[x != 0])
+        np.testing.assert_allclose(slope[x != 0], -np.linalg.solve(columns.T @ columns / len(b), signs), rtol=1e-6)
+
+
+def test_sparse_logistic_regression_with_an_intercept_is_stationary():
+    rng = np.random.default_rng(3)
+    a = scipy.sparse.random(700, COLUMNS, 0.1, random_state=rng, format="csr")
+    b = np.sign(a[:, :8] @ np.full(8, 4.0) - 1 + rng.logistic(size=700))
+
+    def f(x, a, b):
+        return jnp.mean(jnp.logaddexp(0, -b * (a @ x["w"] + x["b"])))
+
+    x0, args = {"w": np.zeros(COLUMNS), "b": 0.0}, (BCOO.from_scipy_sparse(a), b)
+    term = prox.per_leaf({"w": prox.l1(0.007), "b": None})
+    assert has_working_set(f, x0, args, term)
+    result = agdjax.minimize(f, x0, args, prox=term)
+    w, grad = result.x["w"], jax.grad(f)(result.x, a.toarray(), b)
+    assert result.success and w.any() and abs(grad["b"]) < 1e-12 and abs(grad["w"][w == 0]).max() <= 0.007
+    np.testing.assert_allclose(grad["w"][w != 0], -0.007 * np.sign(w[w != 0]), rtol=1e-8)
+
+
+def test_the_multi_task_lasso_agrees_with_scikit_learn():
+    a, b = wide(4, 6, 3)
+    assert has_working_set(squares, np.zeros((COLUMNS, 3)), (a, b), prox.group_l2(0.2))
+    result = agdjax.minimize(squares, np.zeros((COLUMNS, 3)), (a, b), prox=prox.group_l2(0.2))
+    expected = linear_model.MultiTaskLasso(0.2, fit_intercept=False, tol=1e-13, max_iter=10**5).fit(a, b).coef_.T
+    assert result.success
+    np.testing.assert_allclose(result.x, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("term", [prox.box(-0.01, 0.02), prox.simplex()], ids=["box", "simplex"])
+def test_variables_are_held_on_either_bound_and_on_a_simplex(term):
+    a, b = wide(5, 300)
+    x0, b = np.zeros(COLUMNS), b * (5 if term.name == "box" else 0.03)
+    assert has_working_set(squares, x0, (a, b), term)
+    result = agdjax.minimize(squares, x0, (a, b), prox=term)
+    grad = jax.grad(squares)(result.x, a, b)
+    # The Frank–Wolfe gap bounds the error in f.
+    assert result.success and np.isfinite(term.value(result.x))
+    assert grad @ (result.x - term.linear_oracle(grad)) < 1e-9 * result.value
