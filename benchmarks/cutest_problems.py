@@ -28,15 +28,21 @@ def _bare_package(name, folder):
     package.__path__ = [str(folder)]
 
 
-def modules():
-    """Each problem's name, and the module that defines it."""
+def open_folder(name):
+    """Makes the modules of one folder of problems importable, and returns its path."""
     if "sif2jax" not in sys.modules:
         _bare_package("sif2jax", importlib.util.find_spec("sif2jax").submodule_search_locations[0])
-    root, found = pathlib.Path(sys.modules["sif2jax"].__path__[0]) / "cutest", {}
+    root = pathlib.Path(sys.modules["sif2jax"].__path__[0]) / "cutest"
     _bare_package("sif2jax.cutest", root)
+    _bare_package(f"sif2jax.cutest.{name}", root / name)
+    return root / name
+
+
+def modules():
+    """Each problem's name, and the module that defines it."""
+    found = {}
     for folder, list_name in LISTS.items():
-        _bare_package(f"sif2jax.cutest.{folder}", root / folder)
-        statements = ast.parse((root / folder / "__init__.py").read_text()).body
+        statements = ast.parse((open_folder(folder) / "__init__.py").read_text()).body
         homes = {a.name: s.module for s in statements if isinstance(s, ast.ImportFrom) for a in s.names}
         (listed,) = (s.value for s in statements if isinstance(s, ast.Assign) and s.targets[0].id == list_name)
         names = (call.func.id for call in ast.walk(listed) if isinstance(call, ast.Call))

@@ -119,14 +119,20 @@ def positions(vector: Vector) -> Vector:
     return jax.tree.unflatten(structure, indices)
 
 
-def random_signs(vector: Vector) -> Vector:
-    """Fixed pseudo-random numbers near ±1, which no structure of f cancels. `jax.random` is slow to compile."""
+def uniform(vector: Vector, seed: Array | None = None) -> Vector:
+    """Fixed pseudo-random numbers between −½ and ½, unrelated for each seed. `jax.random` is slow to compile."""
 
     def hashed(bits: Array, leaf: Array) -> Array:
         for multiplier in (0x9E3779B1, 0x85EBCA6B):  # of Knuth's hash and of MurmurHash3
             bits = (bits + 1) * jnp.uint32(multiplier)
             bits ^= bits >> 15
-        spread = bits.astype(_tree.real_dtype(leaf)) * 2.0**-32 - 0.5
-        return jnp.zeros_like(leaf) + spread + jnp.where(spread < 0, -0.75, 0.75)
+        return jnp.zeros_like(leaf) + (bits.astype(_tree.real_dtype(leaf)) * 2.0**-32 - 0.5)
 
-    return apply(hashed, positions(vector), vector)
+    # Each seed has a stretch of the sequence to itself, an irrational share of its length from the last.
+    places = positions(vector) if seed is None else positions(vector) + seed.astype(jnp.uint32) * jnp.uint32(0x6A09E667)
+    return apply(hashed, places, vector)
+
+
+def random_signs(vector: Vector) -> Vector:
+    """Fixed pseudo-random numbers near ±1, which no structure of f cancels."""
+    return apply(lambda spread: spread + jnp.where(spread.real < 0, -0.75, 0.75), uniform(vector))

@@ -140,7 +140,9 @@ def linear_solve(maps: Callable[..., tuple[Linear, Linear, Linear]], system: PyT
         return _loops.as_carry(function(_loops.replicated_like(arguments[-1], x)), lambda: held)
 
     matvec, solve, solve_transpose = (functools.partial(on_held, index) for index in range(3))
-    return _loops.replicated_like(jax.lax.custom_linear_solve(matvec, rhs, solve, solve_transpose), x)
+    # In reverse mode the solution is the right side.
+    found = _with_dense_tangent(jax.lax.custom_linear_solve(matvec, rhs, solve, solve_transpose))
+    return _loops.replicated_like(found, x)
 
 
 def _linear_maps(system: System, x: PyTree, unsolved: float) -> tuple[Linear, Linear, Linear]:

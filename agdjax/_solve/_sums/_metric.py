@@ -19,8 +19,6 @@ from agdjax.prox._term import Term
 _PROBES, _PROBE_NOISE = 8, 5
 # Of Sinkhorn's balancing. The second corrects the rows for the units that the first has found for the variables.
 _SWEEPS = 2
-# Any large number: it turns one pseudo-random vector into as many unrelated ones as are wanted.
-_FREQUENCY = 1e5
 # The products that `metric_at` takes, in gradients. One with c′ or with its adjoint is half of one.
 METRIC_COST = 1 + _PROBES * (1 + _SWEEPS)
 
@@ -32,6 +30,7 @@ class Metric(NamedTuple):
     columns: Vector  # the squared norm of each column of c′/√rows
     curvature: Vector  # of f, in each variable
     softness: Array  # at which the penalty is about as stiff as the objective
+    gain: Array  # of a gradient step in f, with that stiffness
 
     def steps(self, softness: Array) -> Vector:
         """The inverse of the inner problem's curvature in each variable."""
@@ -48,11 +47,10 @@ def norm(vector: Vector) -> Array:
 
 def row_squares(matrix: Linear, weights: Vector, image: Vector, probes: int) -> Vector:
     """An estimate of Σⱼ |matrixᵢⱼ·weightsⱼ|² for each i. `image` is any vector in the matrix's range."""
-    phases = _FREQUENCY * _vector.random_signs(abs(weights))
 
     def add(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
-        product = matrix(weights * _vector.apply(jnp.cos, jnp.log1p(carry[0] + 0.5) * phases))
-        return carry[0] + 1, carry[1] + product.inner(product) * (2 / probes)
+        product = matrix(weights * _vector.uniform(abs(weights), carry[0]))
+        return carry[0] + 1, carry[1] + product.inner(product) * (12 / probes)  # a probe's variance is 1/12
 
     start = _tree.scalar(1, weights), _vector.apply(jnp.zeros_like, abs(image))
     return _loops.while_loop(lambda carry: carry[0] <= probes, add, start)[1]
@@ -88,7 +86,8 @@ def metric_at(problem: Problem, rows: Rows, x: PyTree) -> Metric:
     slope += _tree.ratio(jnp.abs(problem.prox._penalty(x)), length)
     stiffness = jnp.where(curved > 0, jnp.exp(log_curvature), _tree.ratio(slope, length))
     stiffness += _tree.ratio(jnp.abs(rows.term._penalty(inside.tree)), length**2)
-    return Metric(squares, columns, curvature, 1 / jnp.where((stiffness > 0) & (stiffness < jnp.inf), stiffness, 1))
+    softness = 1 / jnp.where((stiffness > 0) & (stiffness < jnp.inf), stiffness, 1)
+    return Metric(squares, columns, curvature, softness, slope * slope * softness)
 
 
 def _curvatures(hessian: Linear, ones: Vector) -> Vector:

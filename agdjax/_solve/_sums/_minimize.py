@@ -29,15 +29,15 @@ def solve(
 ) -> Result:
     """`solve_request` for f + h + g(c(x))."""
     rounds = _make_rounds(*jax.lax.stop_gradient((problem, rows, request, max_steps, stop)), progress)
-    (state, measures, status, *_), metric = jax.lax.stop_gradient((rounds.run(), rounds.metric))
+    (state, answer, status), metric = jax.lax.stop_gradient((rounds.run(), rounds.metric))
     if progress:
-        _progress.report(state.step, measures.value, measures.residual, is_last=True)
-    x, multipliers, value = differentiable(problem, rows, metric, state.x, measures.multipliers, measures.value, status)
+        _progress.report(state.step, answer.value, answer.residual, is_last=True)
+    x, multipliers, value = differentiable(problem, rows, metric, answer.x, answer.multipliers, answer.value, status)
     return Result(
         x=x,
         value=value,
         aux=problem._value_and_aux(x)[1] if problem.has_aux else None,
-        residual=measures.residual,
+        residual=answer.residual,
         gap=None,
         steps=state.step,
         num_fun_evals=state.inner.num_fun_evals + int(problem.has_aux),
@@ -46,7 +46,7 @@ def solve(
         history=None,
         code=status,
         multipliers=multipliers,
-        violation=measures.violation,
+        violation=answer.violation,
     )
 
 

@@ -17,6 +17,8 @@ from agdjax._solve._sums._metric import Metric, norm, power, row_squares
 _BORROWED = 1e-2
 # An error of this many roundings of the quantities that it came from counts as none.
 _ROUNDINGS = 4
+# Together they may spoil the value by this multiple of `tol`, or else make up this share of it.
+_MOST_BLUR, _NEARLY_ALL = 20, 0.9
 # Too low an estimate of a row's scale only makes the test stricter, so few probes do.
 _PROBES = 2
 # One gradient, one product with the adjoint, and the probes.
@@ -30,11 +32,13 @@ class Assessment(NamedTuple):
     value: Array
     stationarity: Array  # relative, as is the next
     violation: Array
+    remoteness: Array  # the largest distance of a row from the domain of g, beside the numbers that it adds up
     inner_error: Array  # this and the next have the units of √f, and so compare
     outer_error: Array
     drift: Array  # of the value, from the violation
     size: Array  # of x, in the metric
     typical: Array  # of one variable, but no more than the distance over which the objective doubles
+    is_blurred: Array  # the rows hold, and only their roundings spoil the value
     is_contradictory: Array
 
 
@@ -59,12 +63,15 @@ def assess(
     summands += _BORROWED * width * abs(multipliers)
     typical = jnp.minimum(size, jnp.sqrt(metric.softness * level)) / spread
     excess = _vector.apply(jnp.maximum, error - rounding * (summands + reach * (peak / spread)), 0)
-    work, worst = _vector.reduce(
-        sums=[abs(multipliers) * excess], maxima=[_vector.ratio(excess, summands + reach * typical)]
-    )
+    shares = [_vector.ratio(part, summands + reach * typical) for part in (excess, abs(image - inside))]
+    work, worst, remoteness = _vector.reduce(sums=[abs(multipliers) * excess], maxima=shares)
     # Errors that are small beside an offset, or that are many, can still make a large one in the value.
     unrounded = rows.term._project((nearest + (image - nearest) * _vector.ratio(excess, error)).tree)
     drift = work + jnp.abs(rows.term._penalty(unrounded) - rows.term._penalty(nearest.tree))
+    # Roundings add up over the rows. They excuse only so much of the value, unless they are all that there is of it.
+    blur = jnp.abs(others - rows.term._penalty(nearest.tree))
+    blur = jnp.where(blur < _NEARLY_ALL * level, blur / _MOST_BLUR, 0)
+    is_blurred, drift = (blur > drift) & (worst <= tol), jnp.maximum(drift, blur)
     violation = jnp.maximum(worst, _tree.ratio(drift, level, jnp.where(drift > 0, jnp.inf, 0)))
 
     # The inner problem's own test weakens as the penalty stiffens. This one does not depend on the penalty.
@@ -79,18 +86,18 @@ def assess(
         value=smooth + exact + others,
         stationarity=_tree.ratio(imbalance, forces, jnp.where(imbalance > 0, jnp.inf, 0)),
         violation=violation,
+        remoteness=remoteness,
         inner_error=norm(move * power(steps, -0.5)),
         outer_error=norm(error * power(width, -0.5)),
         drift=drift,
         size=size,
         typical=typical,
-        is_contradictory=_is_contradictory(problem, metric, here, image - inside, adjoint, size) & (worst > tol),
+        is_blurred=is_blurred,
+        is_contradictory=_is_contradictory(problem, metric, here, image - inside, adjoint) & (worst > tol),
     )
 
 
-def _is_contradictory(
-    problem: Problem, metric: Metric, here: Vector, excess: Vector, adjoint: Linear, size: Array
-) -> Array:
+def _is_contradictory(problem: Problem, metric: Metric, here: Vector, excess: Vector, adjoint: Linear) -> Array:
     """Whether x minimises the distance d from c(x) to the domain of g, though that is positive.
 
     If the constraints are convex and d²/2 has the slope s at x, no feasible point is nearer to x than d²/s.
@@ -99,5 +106,8 @@ def _is_contradictory(
     pull = adjoint(excess * power(metric.rows, -1)) / metric.columns
     slope = norm((here - Vector(problem.prox._project((here - pull).tree))) / unit)
     distance, eps = norm(excess * power(metric.rows, -0.5)), _tree.epsilon(here)
+    # Only the variables of the violated rows count. The weights keep their slopes from cancelling.
+    is_involved = abs(adjoint(excess * (1 + _vector.uniform(abs(excess))))) > 0
+    size = norm(_vector.where(is_involved, here / unit, 0))
     # A step below the rounding of x shows no slope. The power of ε is 5e-7 in float64, which a slope can reach.
     return (slope + eps * size) * (distance / eps**0.4 + _FAR * size) < distance**2

@@ -6,20 +6,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from agdjax._base import _loops, _tree
+from agdjax._base import _loops, _tree, _vector
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._result import Status
 from agdjax._core._solver import Method, State, count
 from agdjax._solve import _progress
-from agdjax._solve._diagnosis import RUNNING, first_of
+from agdjax._solve._diagnosis import BLOW_UP, RUNNING, first_of
 from agdjax._solve._loop import imposed_ending
+from agdjax._solve._sums import _sqp
 from agdjax._solve._sums._inner import run_round
 from agdjax._solve._sums._lagrangian import Rows, augmented
-from agdjax._solve._sums._metric import Metric
+from agdjax._solve._sums._metric import Metric, power
 from agdjax._solve._sums._optimality import ASSESSMENT_COST, Assessment, assess
 from agdjax._solve._sums._penalty import adapt
 
@@ -63,12 +65,27 @@ class Measures(NamedTuple):
         return jnp.maximum(self.stationarity, self.violation)
 
 
+class Answer(NamedTuple):
+    """A point that may be returned."""
+
+    x: PyTree
+    multipliers: tuple[PyTree, ...]
+    value: Array
+    residual: Array
+    violation: Array
+
+
 class Outer(NamedTuple):
     state: SumState
     measures: Measures
     status: Array
     is_unconfirmed: Array  # all holds but the inner problem's own stopping test
     failures: Array  # rounds in a row whose inner problem broke down
+    best: Answer
+
+
+def _answer(x: PyTree, measures: Measures) -> Answer:
+    return Answer(x, measures.multipliers, measures.value, measures.residual, measures.violation)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,12 +104,37 @@ class Rounds:
     progress: bool
     watch: Callable[..., Array] | None
 
-    def run(self) -> Outer:
+    def run(self) -> tuple[SumState, Answer, Array]:
+        """The last state, the answer and the status. After a failure the answer is the best point that was assessed."""
         zero, none = _tree.scalar(0, self.first.x), jnp.zeros((), jnp.int32)
         unknown, records = zero + jnp.inf, jnp.full(3, jnp.inf, zero.dtype)
         measures = Measures(self.first_value, self.first.multipliers, unknown, unknown, zero, zero, records, none)
-        start = Outer(self.first, measures, none + RUNNING, jnp.asarray(False), none)
-        return _loops.while_loop(lambda outer: outer.status == RUNNING, self._advance, start)
+        state, has_converged = self._after_newton_steps()
+        start = Outer(state, measures, none + RUNNING, has_converged, none, _answer(self.first.x, measures))
+        end = _loops.while_loop(lambda outer: outer.status == RUNNING, self._advance, start)
+        is_last = jnp.isin(end.status, np.array([Status.SUCCESS, Status.MAX_STEPS, Status.STOPPED], np.int32))
+        return end.state, _tree.where(is_last, _answer(end.state.x, end.measures), end.best), end.status
+
+    def _after_newton_steps(self) -> tuple[SumState, Array]:
+        """The state for the first round, and whether that has only to confirm it."""
+        state, metric, watch = self.first, self.metric, self.watch
+        if not _sqp.applies(self.problem, self.rows, state.x):
+            return state, jnp.asarray(False)
+
+        def tell(x: PyTree, steps: Array, is_new: Array) -> Array:
+            assert watch is not None
+            return watch(state.inner._replace(x=x, query=x, step=state.step + steps), is_new)
+
+        units, old = power(metric.steps(metric.softness), 0.5), Vector(state.multipliers)
+        most = jnp.where(self.is_valid, self.max_steps, 0)
+        found = _sqp.newton_steps(self.problem, self.rows, state.x, old, units, most, watch and tell)
+        (stiffness,) = _vector.reduce(maxima=[metric.rows / found.width])
+        softness = 1 / jnp.maximum(stiffness, 1 / metric.softness)
+        inner = self.method.init(self.problem, found.x)._replace(step=state.step + found.steps)
+        inner = count(inner, state.inner.num_fun_evals, state.inner.num_grad_evals)
+        inner = count(inner, found.trials, found.trials * _sqp.trial_cost(state.x, old))
+        new = state._replace(x=found.x, step=inner.step, multipliers=found.multipliers.tree, softness=softness)
+        return _tree.where(found.trials > 0, new._replace(inner=inner), state), found.has_converged
 
     def _advance(self, outer: Outer) -> Outer:
         old, multipliers = outer.state, Vector(outer.state.multipliers)
@@ -100,6 +142,9 @@ class Rounds:
         found = assess(
             self.problem, self.rows, self.metric, inner.x, multipliers, old.softness, outer.measures.peak, self.tol
         )
+        # Where f is not convex a soft penalty lets it fall far out of the feasible set, and that round is taken back.
+        level = jnp.abs(outer.measures.value) + jnp.abs(self.first_value) + self.metric.gain
+        has_escaped = (found.value < -BLOW_UP * level) & (found.remoteness > jnp.sqrt(self.tol))
         inner = count(inner, fun=1, grad=ASSESSMENT_COST)
         measures = self._measure(outer.measures, found, self._work(inner))
         if self.progress:
@@ -117,12 +162,19 @@ class Rounds:
         # A penalty that is too soft can leave a non-convex inner problem unbounded, so the round is tried again.
         is_unbounded = inner_status == int(Status.UNBOUNDED)
         is_finite = jnp.isfinite(found.value + found.inner_error + found.outer_error) & ~jnp.isnan(measures.residual)
+        best = _tree.where(is_finite & self._is_better(measures, outer.best), _answer(inner.x, measures), outer.best)
         new = _tree.where(
-            is_unbounded | ~is_finite,
-            Outer(self._retry(old, inner), outer.measures, outer.status, jnp.asarray(False), outer.failures + 1),
-            Outer(state, measures, outer.status, is_unconfirmed, 0 * outer.failures),
+            is_unbounded | ~is_finite | has_escaped,
+            Outer(self._retry(old, inner), outer.measures, outer.status, jnp.asarray(False), outer.failures + 1, best),
+            Outer(state, measures, outer.status, is_unconfirmed, 0 * outer.failures, best),
         )
-        return new._replace(status=self._status(new, holds & is_confirmed, found.is_contradictory, is_unbounded))
+        return new._replace(status=self._status(new, holds & is_confirmed, found, is_unbounded | has_escaped))
+
+    def _is_better(self, new: Measures, old: Answer) -> Array:
+        """A feasible point beats any other. Between two feasible ones the value decides."""
+        least = _INNER_SLACK * self.tol
+        are_feasible = jnp.maximum(new.violation, old.violation) <= least
+        return jnp.where(are_feasible, new.value <= old.value, new.violation <= old.violation)
 
     def _inner_round(self, outer: Outer) -> tuple[State, Array]:
         state, metric, confirms = outer.state, self.metric, outer.is_unconfirmed
@@ -158,7 +210,7 @@ class Rounds:
             record_work=jnp.where(has_halved.any(), work, old.record_work),
         )
 
-    def _status(self, outer: Outer, is_met: Array, is_contradictory: Array, is_unbounded: Array) -> Array:
+    def _status(self, outer: Outer, is_met: Array, found: Assessment, is_unbounded: Array) -> Array:
         state, measures, work = outer.state, outer.measures, self._work(outer.state.inner)
         is_sound, has_broken_down = outer.failures == 0, outer.failures > _RETRIES
         has_stalled = work > _PATIENCE * measures.record_work + _SPARE_PATIENCE
@@ -166,14 +218,16 @@ class Rounds:
         has_run_away = (measures.value < -jnp.abs(self.first_value)) & (
             -measures.value * self.metric.softness < self.eps * measures.peak**2
         )
+        is_endless = (has_broken_down & is_unbounded) | ((has_broken_down | has_stalled) & has_run_away)
+        is_feasible = found.remoteness <= jnp.sqrt(self.tol)
         return first_of(
             (~self.is_valid, Status.INVALID_INPUT),
             (is_met & is_sound & (self.tol >= self.eps), Status.SUCCESS),
-            (is_contradictory & is_sound, Status.INFEASIBLE),
-            ((has_broken_down & is_unbounded) | ((has_broken_down | has_stalled) & has_run_away), Status.UNBOUNDED),
-            (has_broken_down, Status.NON_FINITE),
-            (has_stalled & (measures.records[0] <= _ROUNDINGS * self.eps), Status.PRECISION_FLOOR),
-            (has_stalled, Status.STALLED),
+            (found.is_contradictory & is_sound, Status.INFEASIBLE),
+            (is_endless & is_feasible, Status.UNBOUNDED),
+            (has_broken_down & ~is_endless, Status.NON_FINITE),
+            (has_stalled & (found.is_blurred | (measures.records[0] <= _ROUNDINGS * self.eps)), Status.PRECISION_FLOOR),
+            (has_stalled | has_broken_down, Status.STALLED),
             (True, imposed_ending(self.stop, state, state.step - self.first.step, work, self.max_steps)),
         )
 

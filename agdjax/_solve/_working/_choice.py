@@ -73,11 +73,11 @@ class Layout(NamedTuple):
         # A set that leaves out some that want to move still lets the support grow by half.
         partial = support + (support >> 1) + (1 if costs is None else costs[order[0]])
         needed = jnp.where(must_complete, wanted, jnp.minimum(wanted, partial))
-        rung = sum((needed > room).astype(jnp.int32) for room in rooms)
+        rung = (needed > rooms).sum(dtype=jnp.int32)
         room = jnp.take(rooms, rung, mode="clip")
-        count = room if costs is None else (jnp.cumsum(costs[order]) <= room).sum(dtype=jnp.int32)
+        length = room if costs is None else (jnp.cumsum(costs[order]) <= room).sum(dtype=jnp.int32)
         ranks = jnp.full(len(urges), size, jnp.int32).at[order].set(jax.lax.iota(np.int32, size), unique_indices=True)
-        return Choice(order, ranks, count, rung), wanted <= room
+        return Choice(order, ranks, length, rung), wanted <= room
 
     def restricted(
         self, problem: Problem, x: PyTree, choice: Choice, parts: dict[int, Parts]

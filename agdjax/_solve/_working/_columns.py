@@ -21,16 +21,16 @@ Parts = list[list[Array]]  # the data of each rung. Only that of the chosen one 
 
 
 class Choice(NamedTuple):
-    """The first `count` columns of a ranking, which fit the room of `rung`."""
+    """The first `length` columns of a ranking, which fit the room of `rung`."""
 
     order: Array  # the best columns
     ranks: Array  # of all columns; those that `order` omits come after it
-    count: Array
+    length: Array
     rung: Array
 
     @property
     def is_chosen(self) -> Array:
-        return (self.ranks < self.count) | (self.rung == WHOLE)
+        return (self.ranks < self.length) | (self.rung == WHOLE)
 
 
 def capacities(product: Product) -> list[int]:

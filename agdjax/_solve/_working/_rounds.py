@@ -27,7 +27,7 @@ class _Round(NamedTuple):
     solve: Solve
     choice: Choice
     parts: dict[int, Parts]
-    count: Array
+    number: Array
     pause: Array  # the work at which the set is reviewed
 
 
@@ -71,7 +71,7 @@ def _review(loop: Loop, layout: Layout, costs: Array | None, old: _Round, may_ch
     x = _tree.where(solve.status == int(Status.SUCCESS), solve.answer.x, solve.state.x)
     value, grad = loop.problem.value_and_grad(x)
     urges = layout.urges(loop.problem, x, grad)
-    choice, is_complete = layout.choose(urges, costs, has_ended | (old.count >= _GREEDY_ROUNDS))
+    choice, is_complete = layout.choose(urges, costs, has_ended | (old.number >= _GREEDY_ROUNDS))
     (is_wrong,) = _vector.reduce(maxima=[Vector((urges > 0) & ~old.choice.is_chosen)])
     changes = may_change & _loops.computed_once(is_wrong | ((choice.rung < old.choice.rung) & ~has_ended))
     choice = _tree.where(changes, choice, old.choice)
@@ -89,4 +89,4 @@ def _review(loop: Loop, layout: Layout, costs: Array | None, old: _Round, may_ch
     work = solve.work(solve.state)
     is_long = (is_complete | ~changes) & (choice.rung < WHOLE)
     length = jnp.where(is_long, jnp.maximum(work, _LONG_ROUND), 1 + (work >> 2))
-    return _Round(solve, choice, old.parts, old.count + 1, work + length), changes
+    return _Round(solve, choice, old.parts, old.number + 1, work + length), changes

@@ -6,15 +6,18 @@ That is the method of van de Panne and Whinston. The matrix is kept swept on the
 iteration costs n², and their number does not depend on the condition number.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from agdjax._base import _loops, _tree
+from agdjax._base import _flat, _loops, _tree
+from agdjax._base._tree import PyTree
+from agdjax._base._vector import Vector
 from agdjax._curvature._noise import noise_in
+from agdjax.prox._term import ElasticBox, Term
 
 # Each variable is freed about once. Beyond this many iterations for each, rounding has made the method cycle.
 _PIVOTS_PER_VARIABLE = 6
@@ -26,11 +29,46 @@ class _Basis(NamedTuple):
     pivots_left: Array
 
 
+def flat_box(term: Term, x: PyTree) -> ElasticBox | None:
+    """The term in flat arrays, if it has that form. A constant stays a number, so that no code is compiled for it."""
+    here = Vector.of(x)
+    leaves, structure = jax.tree.flatten(here)
+    boxes = [] if any(map(jnp.iscomplexobj, leaves)) else term._elastic_boxes(here.tree)
+    if len(boxes) != len(leaves):
+        return None
+
+    def joined(*parts: Any) -> Any:
+        if all(isinstance(part, float) and part == parts[0] for part in parts):
+            return parts[0]
+        return _flat.spread(jax.tree.unflatten(structure, [_tree.scalar(part, x) for part in parts]), here)
+
+    return ElasticBox(*map(joined, *boxes))
+
+
+def lowest_point(
+    box: ElasticBox, matrix: Array, start: Array, grad: Array, units: Array, wanted: Array
+) -> tuple[Array, Array, Array]:
+    """The minimiser, the scaled move to it, and the rise of the term on the way. Only `matrix` is scaled."""
+    # A variable with no weight has no kink to stop at.
+    kink = jnp.where(box.l1 > 0, jnp.clip(0.0, box.lower, box.upper), box.lower)
+    places = [jnp.zeros_like(start) + place for place in (box.lower, kink, box.upper)]
+    stops = (_loops.stack(places) - start[None]) / units[None]
+    if not (isinstance(box.l2, float) and box.l2 == 0):
+        matrix = jnp.where(np.eye(len(matrix), dtype=bool), matrix + (box.l2 * units * units)[None], matrix)
+    move = best_move(matrix, units * (grad + box.l2 * start), units * box.l1, stops, wanted)
+    end = start + units * move
+    for stop, place in zip(stops, places, strict=True):
+        end = jnp.where(move == stop, place, end)
+    rises = box.l1 * (jnp.abs(end) - jnp.abs(start)) + box.l2 / 2 * (end - start) * (end + start)
+    return end, move, rises.sum()
+
+
 @_loops.with_free_sharding
 def best_move(matrix: Array, slope: Array, weight: Array, stops: Array, wanted: Array) -> Array:
     """The d in [low, high] that minimises slope·d + ½·dᵀ·matrix·d + Σ weight·|d − kink|, or zero if it is not wanted.
 
     The rows of `stops` are low ≤ kink ≤ high, and low ≤ 0 ≤ high. An entry that is held equals one of them exactly.
+    A matrix that is not positive gives a local minimiser, if bounds stop every way down.
     """
     indices, least = np.arange(len(slope), dtype=np.int32), noise_in(1.0, _tree.epsilon(slope))
 

@@ -4,14 +4,12 @@ The model's matrix is the Hessian of the last survey, updated by BFGS. It is in 
 """
 
 from types import ModuleType
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from agdjax._base import _flat, _loops, _tree, _vector
+from agdjax._base import _flat, _tree, _vector
 from agdjax._base._pytree import pytree_dataclass, static
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
@@ -20,8 +18,7 @@ from agdjax._core._solver import State
 from agdjax._curvature._noise import noise_in
 from agdjax._curvature._survey import Survey, is_dense
 from agdjax.methods.auto import _line, _model_descent, _trial
-from agdjax.methods.auto._active_set import best_move
-from agdjax.prox._term import ElasticBox, Term
+from agdjax.methods.auto._active_set import flat_box, lowest_point
 
 # Pivoting takes n³ operations in cache. It saves enough gradients to pay once the data has this fraction of n³ entries.
 _DATA_PER_CUBE = 1 / 32
@@ -41,7 +38,7 @@ def pays(problem: Problem, x: PyTree) -> bool:
     """Whether minimising a model costs less than the gradients that it saves, as far as the shapes tell."""
     if not is_dense(x):
         return False
-    if _elastic_box(problem.prox, x) is None:
+    if flat_box(problem.prox, x) is None:
         return _model_descent.pays(problem, x)
     return problem._size + _flat.length(Vector(x)) >= _DATA_PER_CUBE * _flat.length(Vector(x)) ** 3
 
@@ -60,11 +57,14 @@ def after_survey(old: Model, survey: Survey) -> Model:
 def step(problem: Problem, state: State) -> State:
     memory, term, matrix = state.memory, problem.prox, state.memory.history.matrix
     x, grad, unit, eps = Vector.of(state.x), Vector(memory.grad), Vector(memory.unit), _tree.epsilon(state.x)
-    is_new, box = memory.line.fraction == 0, _elastic_box(term, state.x)
+    is_new, box = memory.line.fraction == 0, flat_box(term, state.x)
     if box is None:
         target, penalty = _model_descent.descend(problem, matrix, x, grad, unit, is_new)
     else:
-        target, penalty = _pivot(box, matrix, x, grad, unit, is_new)
+        end, _, penalty = lowest_point(
+            box, matrix, _flat.flatten(x), _flat.flatten(grad), _flat.spread(unit, x), is_new
+        )
+        target = _flat.unflatten(end, x)
     query = _vector.where(is_new, target, Vector.of(state.query))
     line = memory.line._replace(penalty=jnp.where(is_new, penalty, memory.line.penalty))
     state = state._replace(query=query.like(state.x), memory=memory._replace(line=line))
@@ -86,41 +86,6 @@ def step(problem: Problem, state: State) -> State:
     is_spent = (_line.EXPANSION * jnp.abs(found) > expected) & (found < noise_in(tried.length, eps))
     is_lost = tried.is_accepted & is_spent & (trial.gain > noise_in(jnp.abs(trial.value), eps))
     return _trial.conclude(state, trial, tried.is_accepted, tried.is_on_tail | is_lost, trial.gain > line.predicted)
-
-
-def _elastic_box(term: Term, x: PyTree) -> ElasticBox | None:
-    """The term in flat arrays, if it has that form. A constant stays a number, so that no code is compiled for it."""
-    here = Vector.of(x)
-    leaves, structure = jax.tree.flatten(here)
-    boxes = [] if any(map(jnp.iscomplexobj, leaves)) else term._elastic_boxes(here.tree)
-    if len(boxes) != len(leaves):
-        return None
-
-    def joined(*parts: Any) -> Any:
-        if all(isinstance(part, float) and part == parts[0] for part in parts):
-            return parts[0]
-        return _flat.spread(jax.tree.unflatten(structure, [_tree.scalar(part, x) for part in parts]), here)
-
-    return ElasticBox(*map(joined, *boxes))
-
-
-def _pivot(
-    box: ElasticBox, matrix: Array, x: Vector, grad: Vector, unit: Vector, wanted: Array
-) -> tuple[Vector, Array]:
-    """The minimiser, and the rise of h from x to it."""
-    start, units = _flat.flatten(x), _flat.spread(unit, x)
-    # A variable with no weight has no kink to stop at.
-    kink = jnp.where(box.l1 > 0, jnp.clip(0.0, box.lower, box.upper), box.lower)
-    places = [jnp.zeros_like(start) + place for place in (box.lower, kink, box.upper)]
-    stops = (_loops.stack(places) - start[None]) / units[None]
-    if not (isinstance(box.l2, float) and box.l2 == 0):
-        matrix = jnp.where(np.eye(len(matrix), dtype=bool), matrix + (box.l2 * units * units)[None], matrix)
-    move = best_move(matrix, units * (_flat.flatten(grad) + box.l2 * start), units * box.l1, stops, wanted)
-    end = start + units * move
-    for stop, place in zip(stops, places, strict=True):
-        end = jnp.where(move == stop, place, end)
-    rises = box.l1 * (jnp.abs(end) - jnp.abs(start)) + box.l2 / 2 * (end - start) * (end + start)
-    return _flat.unflatten(end, x), rises.sum()
 
 
 def _updated(matrix: Array, modelled: tuple[Array, Array], true: tuple[Array, Array], fraction: Array) -> Array:

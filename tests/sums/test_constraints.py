@@ -1,0 +1,102 @@
+"""Non-linear and contradictory constraints, against the known solutions of Hock and Schittkowski's problems."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import agdjax
+from agdjax import Status, prox
+from agdjax._solve._sums import _metric, _sqp
+from agdjax._solve._sums._call import rows_at
+
+pytestmark = pytest.mark.filterwarnings("ignore::agdjax.ConvergenceWarning")
+ROOT = np.sqrt(3)
+
+
+def hs40(x0, **options):
+    def rows(x):
+        return x[0] ** 3 + x[1] ** 2 - 1, x[0] ** 2 * x[3] - x[2], x[3] ** 2 - x[1]
+
+    return agdjax.minimize(lambda x: -jnp.prod(x), x0, prox=prox.composed(prox.box(0.0, 0.0), rows), **options)
+
+
+def hs24(x0):
+    def sides(x):
+        return x[0] / ROOT - x[1], x[0] + ROOT * x[1], 6 - x[0] - ROOT * x[1]
+
+    term = prox.nonnegative() + prox.composed(prox.nonnegative(), sides)
+    return agdjax.minimize(lambda x: ((x[0] - 3) ** 2 - 9) * x[1] ** 3 / (27 * ROOT), x0, prox=term)
+
+
+def hs37(x0):
+    def girth(x):
+        return jnp.array([72, 0]) + jnp.array([-1, 1]) * (x[0] + 2 * x[1] + 2 * x[2])
+
+    return agdjax.minimize(
+        lambda x: -jnp.prod(x), x0, prox=prox.box(0.0, 42.0) + prox.composed(prox.nonnegative(), girth)
+    )
+
+
+@pytest.mark.parametrize(
+    ("solve", "start", "optimum", "dtype"),
+    [(hs40, [0.8] * 4, -0.25, np.float64), (hs24, [1, 0.5], -1, np.float64), (hs37, [10] * 3, -3456, np.float32)],
+)
+def test_a_non_convex_problem_is_solved_from_near_its_start_and_from_its_solution(solve, start, optimum, dtype):
+    accuracy = 1e-8 if dtype == np.float64 else 1e-4
+    for seed in range(20):
+        result = solve(dtype(start * np.random.default_rng(seed).uniform(0.95, 1.05, len(start))))
+        assert result.success and result.num_grad_evals < 200
+        assert result.value == pytest.approx(optimum, rel=accuracy)
+    again = solve(result.x)
+    assert again.success and again.value == pytest.approx(optimum, rel=accuracy)
+
+
+def test_the_rounds_alone_take_back_an_escape(monkeypatch):
+    monkeypatch.setattr(_sqp, "applies", lambda *_: False)
+    result = hs40(np.full(4, 0.8), tol=1e-7)
+    assert result.success and result.value == pytest.approx(-0.25, rel=1e-6)
+
+
+def test_a_maximum_on_a_circle_is_left_and_each_step_is_reported():
+    seen, circle = [], prox.composed(prox.box(2.0, 2.0), lambda x: x @ x)
+    result = agdjax.minimize(jnp.prod, np.ones(2), prox=circle, callback=lambda state: seen.append(int(state.step)))
+    assert result.success and result.value == pytest.approx(-1)
+    assert seen == list(range(1, result.steps + 1))
+
+
+def test_a_large_free_variable_hides_no_contradiction():
+    term = prox.composed(prox.box(np.array([1, -np.inf]), np.array([np.inf, 0])), lambda x: jnp.stack([x[0], x[0]]))
+    result = agdjax.minimize(lambda x: x[0] ** 2 + (x[1] - 1e7) ** 2, np.zeros(2), prox=term)
+    assert result.status == Status.INFEASIBLE and result.num_grad_evals < 1000 and 0 <= result.x[0] <= 1
+
+
+def test_second_derivatives_of_a_projection():
+    def projection(t):
+        term = prox.composed(prox.box(-np.inf, 1.0), jnp.sum)
+        return agdjax.minimize(lambda x: jnp.sum((x - jnp.stack([t, t**2])) ** 2), np.zeros(2), prox=term).x
+
+    np.testing.assert_allclose(jax.hessian(projection)(2.0), [-1, 1], rtol=1e-5)
+
+
+def test_no_probe_cancels_in_a_row_of_a_volume():
+    """Each row of a difference has the norm √2. One that seemed to have none would set the scale of the whole test."""
+    x = jnp.zeros((56, 56, 56), jnp.float32)
+    rows = rows_at((prox.total_variation(1.0),), x)
+    metric = jax.jit(_metric.metric_at)(agdjax.Problem(lambda x: jnp.sum(x**2)), rows, x)
+    for sizes in map(np.asarray, jax.tree.leaves((metric.rows, metric.columns))):
+        assert sizes.max() < 1e3 * sizes.min()
+
+
+def test_roundings_that_spoil_the_value_are_no_success():
+    signal = np.repeat([0, 1, 0.3, 0.8], 25) + 0.1 * np.random.default_rng(0).normal(size=100)
+    signal = np.float32(signal + 1e4)
+    result = agdjax.minimize(lambda x: jnp.sum((x - signal) ** 2) / 2, signal, prox=prox.total_variation(1.0))
+
+    def objective(x):
+        return np.sum((x - signal) ** 2) / 2 + np.abs(np.diff(x)).sum()
+
+    best = objective(np.asarray(prox.total_variation_1d(1.0).prox(np.float64(signal))))
+    assert result.status == Status.PRECISION_FLOOR or (
+        result.success and objective(np.float64(result.x)) < 1.003 * best
+    )
