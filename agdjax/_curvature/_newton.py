@@ -75,18 +75,22 @@ def newton_step(curvature: Curvature, limits: Limits) -> tuple[NewtonStep, Vecto
         if jacobian is None:
             is_first, path = jnp.asarray(False), cg.direction
             image = product = curvature.product(path)
+            bends = path.inner(image)
         else:
             # The first pass is the move by −r. It is in the loop to share its copies of f and of P.
             is_first = cg.products == 0
             path = _vector.where(is_first, downhill, jacobian(cg.direction))
-            across = cg.direction - path
-            if not face.is_diagonal:
-                # Along a flat face it is rounding, which would drown faint curvature.
-                across = _vector.where(abs(across) > 4 * eps * _vector.reduce(maxima=[abs(cg.direction)])[0], across, 0)
-            product = curvature.product(path)
-            image = across + product
+            across, product = cg.direction - path, curvature.product(path)
+            if face.is_diagonal:
+                image, bends = jacobian(across + product), path.inner(across + product)
+            else:
+                # P(I − P) is the face's own curvature. On a flat one it is rounding, which would drown faint curvature.
+                turn = jacobian(across)
+                turn = _vector.where(abs(turn) > 4 * eps * _vector.reduce(maxima=[abs(cg.direction)])[0], turn, 0)
+                image = turn + jacobian(product)
+                bends = _vector.where(is_first, path.inner(across), cg.direction.inner(turn)) + path.inner(product)
         bend, parts, path_square = _vector.reduce(
-            sums=(path.inner(image), cg.direction.inner(rows * cg.direction), path.inner(path))
+            sums=(bends, cg.direction.inner(rows * cg.direction), path.inner(path))
         )
         least = no_curvature(eps) * parts
         to_minimum = _tree.ratio(cg.square, jnp.maximum(jnp.abs(bend), least), jnp.inf)
@@ -98,7 +102,7 @@ def newton_step(curvature: Curvature, limits: Limits) -> tuple[NewtonStep, Vecto
         ending = jnp.where(is_first, _GOES_ON, jnp.where(bend < -faint(eps) * parts, _IS_CONCAVE, ending))
         length = jnp.where(is_first, 1, jnp.minimum(to_minimum, to_radius))
 
-        residual = cg.residual - length * (jacobian(image) if jacobian else image)
+        residual = cg.residual - length * image
         smoothed = precondition(residual)
         square, peak = _vector.reduce(sums=[residual.inner(smoothed)], maxima=[abs(residual)])
         goes_on = ending == _GOES_ON
