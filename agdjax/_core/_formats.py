@@ -1,6 +1,7 @@
 """What earlier releases stored, and how it is read today.
 
-Format 1 differs from format 2 in the memory of `auto`, and in the modules that its pickles name.
+Format 1 differs from format 2 in the memory of `auto`, and in the modules that its pickles name. In format 2, `auto`
+may hold one unit for a block of variables that now have one each, as on a simplex.
 """
 
 import importlib
@@ -64,6 +65,23 @@ def upgraded(fresh: State, old: State) -> State:
     return fresh._replace(**kept, query=old.x)
 
 
+def with_units_of(like: Any, stored: Any) -> Any:
+    """`stored`, with each unit that a state of `auto` in it holds for a whole leaf spread as in `like`."""
+
+    def spread(model: Any, unit: Any) -> Any:
+        return unit if np.ndim(unit) else jnp.broadcast_to(unit, np.shape(model))
+
+    def convert(model: Any, node: Any) -> Any:
+        if not _is_auto(node):
+            return node
+        return node._replace(
+            memory=node.memory._replace(unit=jax.tree.map(spread, model.memory.unit, node.memory.unit))
+        )
+
+    is_alike = len({jax.tree.structure(like), jax.tree.structure(stored)}) == 1
+    return jax.tree.map(convert, like, stored, is_leaf=_is_auto) if is_alike else stored
+
+
 def restore(like: PyTree, stored: Iterable[Any] | Mapping[Any, Any]) -> PyTree:
     """A state that any release has stored, as today's.
 
@@ -89,6 +107,8 @@ def restore(like: PyTree, stored: Iterable[Any] | Mapping[Any, Any]) -> PyTree:
     """
     for template in like, _in_format_1(like):
         leaves, expected = _leaves_for(template, stored), jax.tree.leaves(template)
+        if len(leaves) == len(expected):
+            leaves = jax.tree.leaves(with_units_of(template, jax.tree.unflatten(jax.tree.structure(template), leaves)))
         if list(map(np.shape, leaves)) == list(map(np.shape, expected)):
             arrays = [jnp.asarray(leaf, jnp.result_type(model)) for leaf, model in zip(leaves, expected, strict=True)]
             found = jax.tree.unflatten(jax.tree.structure(template), arrays)

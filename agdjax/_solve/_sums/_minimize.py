@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from agdjax._base import _checks, _tree
+from agdjax._core._formats import with_units_of
 from agdjax._core._problem import Problem
 from agdjax._core._result import Result
 from agdjax._core._solver import count
@@ -79,7 +80,8 @@ def _first_state(problem: Problem, rows: Rows, request: Request) -> tuple[SumSta
     inner = request.method.init(problem, x)
     state = SumState(x, inner.step, zeros, metric.softness, _tree.scalar(FIRST_BUDGET, x), inner)
     if request.state is not None:
-        if jax.tree.map(jnp.shape, request.state) != jax.tree.map(jnp.shape, state):
+        stored = with_units_of(state, request.state)
+        if jax.tree.map(jnp.shape, stored) != jax.tree.map(jnp.shape, state):
             raise ValueError("minimize: `state` does not come from a sum of these terms. Start afresh from `state.x`.")
-        state = request.state._replace(x=x, inner=request.state.inner._replace(x=x))
+        state = stored._replace(x=x, inner=stored.inner._replace(x=x))
     return state._replace(inner=count(state.inner, fun=2, grad=METRIC_COST)), metric

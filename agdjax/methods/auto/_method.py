@@ -99,8 +99,8 @@ class Auto(Method):
         return _restarted(state, _kind_of_step(problem.prox, state.x).first_history(Vector.of(state.x)))
 
     def resume(self, problem: Problem, state: State) -> State:
-        is_old = isinstance(state.memory, _formats.AutoMemory)
-        return _formats.upgraded(self.init(problem, state.x), state) if is_old else state
+        is_old, fresh = isinstance(state.memory, _formats.AutoMemory), self.init(problem, state.x)
+        return _formats.upgraded(fresh, state) if is_old else _formats.with_units_of(fresh, state)
 
     def wrap(self, own: State) -> State:
         return own._replace(step_size=_search.bounded(own.step_size / _step_unit(own)))
