@@ -37,6 +37,11 @@ def visible_step(x: Vector, grad: Vector, steps: Vector) -> Vector:
     return x - steps * grad - _tree.epsilon(x) * abs(x) * _vector.apply(jnp.sign, grad)
 
 
+def in_units(jacobian: Map, skew: Vector) -> Map:
+    """The Jacobian of a prox in scaled lengths, for the factors that `Term._skew` gives."""
+    return lambda u: jacobian(skew * u) / skew
+
+
 def face_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Face:
     steps, eps, zeros = unit * unit, _tree.epsilon(x), _vector.apply(jnp.zeros_like, abs(x))
 
@@ -62,14 +67,12 @@ def face_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Face:
         shifted = near + _vector.where(is_free_above, margin, -margin)
         linear = _linearize(prox, shifted)[1]
 
+    skew = Vector(term._skew(unit.tree))
     if linear is None:
-        jacobian = by_differences(prox, shifted, prox(shifted))
+        jacobian = in_units(by_differences(prox, shifted, prox(shifted)), skew)
         pull = jacobian(mapping - unit * grad)
     else:
-        # The unit is constant on each block that the prox couples, so the Jacobian is the same scaled or not.
-        def jacobian(u: Vector) -> Vector:
-            return linear(u, _tree.scalar(0, x))
-
+        jacobian = in_units(lambda u: linear(u, _tree.scalar(0, x)), skew)
         # On the face the step is its own derivative in its length, which is free of the rounding of x. A prox of the
         # user's may have a careless derivative, so it may correct the last digits only.
         pull = zeros if term.is_constraint else linear(_tree.zeros_like(x), -_tree.scalar(1, x)) / unit

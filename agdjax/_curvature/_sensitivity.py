@@ -40,6 +40,7 @@ class System:
     prox: Callable[[PyTree], PyTree]
     penalty: Callable[[PyTree], Array]
     unit: Vector
+    skew: Vector  # as `Term._skew` gives it
     is_valid: Array  # where x approximates no solution, every derivative is NaN
     linear_solver: LinearSolver | None = static()
 
@@ -62,7 +63,8 @@ def system_at(
 ) -> System:
     term, steps = problem.prox, (unit * unit).tree
     prox, penalty = hoist(lambda v: term._prox_by_block(v, steps), x), hoist(term._penalty, x)
-    return System(problem._with_term(Zero()), prox, penalty, unit, jnp.asarray(is_valid), linear_solver)
+    skew = Vector(term._skew(unit.tree))
+    return System(problem._with_term(Zero()), prox, penalty, unit, skew, jnp.asarray(is_valid), linear_solver)
 
 
 @jax.custom_jvp
@@ -147,7 +149,10 @@ def linear_solve(maps: Callable[..., tuple[Linear, Linear, Linear]], system: PyT
 
 def _linear_maps(system: System, x: PyTree, unsolved: float) -> tuple[Linear, Linear, Linear]:
     """I − P(I − H) in the variables' units, its inverse, and the transpose of that."""
-    raw_hessian, jacobian = jax.linearize(system.gradient, x)[1], jax.linearize(system.prox, system.shifted(x))[1]
+    raw_hessian, raw_jacobian = jax.linearize(system.gradient, x)[1], jax.linearize(system.prox, system.shifted(x))[1]
+
+    def jacobian(u: PyTree) -> PyTree:
+        return (Vector.of(raw_jacobian((system.skew * Vector.of(u)).like(x))) / system.skew).like(x)
 
     def unscaled(u: PyTree) -> PyTree:
         return (system.unit * Vector.of(u)).like(x)

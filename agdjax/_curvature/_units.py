@@ -21,7 +21,7 @@ _LINEAR_STEP = 100
 
 
 class Units(NamedTuple):
-    unit: Vector  # shared within each block of coordinates that the prox couples
+    unit: Vector  # shared within each block of coordinates that the prox needs one step for
     rows: Vector  # the size of each row of the scaled Hessian; zero for a variable with no curvature
     products: Array  # that it took to find them
 

@@ -114,7 +114,7 @@ def _covariance_at(problem: Problem, x: PyTree) -> tuple[Array, tuple[Array, ...
     # A solve ends beside the solution, where a singular Hessian has small eigenvalues that are no rounding errors.
     newton = unit * _dot(inverse, mapping + _dot(geometry.curvature, mapping))
     target = here - _flat.unflatten(newton, here)
-    closer = term._project(target.like(x))
+    closer = term._project_by_block(target.like(x), (local.units.unit * local.units.unit).tree)
     change = _dot(root.T, on_free(_expand(problem, closer)[2]) - smooth, root)
     is_settled = jnp.abs(jnp.linalg.eigvalsh(change)).max() <= _MOST_CHANGE
     # A push against a set may be lost in the rounding of x. Then the face is wrong, and the step leaves the set.
@@ -167,7 +167,7 @@ def _hides_a_bend(term: Term, local: Curvature, x: Vector, grad: Vector, eps: fl
 
 def _inverse_root(smooth: Array, geometry: _Geometry, eps: float) -> tuple[Array, Array, Array]:
     """R such that RRᵀ inverts the Hessian on the face; the least curvature there; and how far that may be wrong."""
-    # Variables that the prox couples share one unit. Here each gets its own.
+    # Variables that the prox couples may share one unit. Here each gets its own.
     sizes = jnp.abs(jnp.diagonal(smooth)) + jnp.abs(jnp.diagonal(geometry.curvature))
     scale = jnp.where(geometry.is_free, jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1)), 0)
     system = scale[:, None] * (smooth + geometry.curvature) * scale

@@ -26,7 +26,7 @@ from agdjax.prox._arithmetic import (
     unflatten,
     with_derivative_of,
 )
-from agdjax.prox._base import Constraint, as_numbers, enforced, rounding_allowance
+from agdjax.prox._base import Constraint, WeightedSet, as_numbers, enforced, rounding_allowance
 from agdjax.prox._parameters import paired
 from agdjax.prox._singular import decompose
 from agdjax.prox._term import Term
@@ -49,21 +49,29 @@ def _like(owner: str, name: str, coefficients: Array, leaf: Array) -> Array:
     return coefficients.astype(leaf.dtype)
 
 
-class Planar(Constraint):
+class Planar(WeightedSet):
     a: PyTree
     b: ArrayLike
 
-    def _unit_form(self, x: PyTree) -> tuple[PyTree, Array]:
-        """The unit normal, and the signed distance of the plane from the origin."""
+    def _onto_plane(self, x: PyTree, steps: PyTree) -> tuple[PyTree, Array]:
+        """The projection, and whether ⟨a, x⟩ ≤ b. In lengths divided by √steps it is the Euclidean one."""
+
+        def stretched(tree: PyTree, root: Callable[[Array], Array]) -> PyTree:
+            return tree if steps is None else jax.tree.map(lambda leaf, step: times(leaf, root(step)), tree, steps)
+
         rows = paired(self.name, x, a=self.a)
         normal = rebuild(x, [jnp.broadcast_to(_like(self.name, "a", a, leaf), leaf.shape) for leaf, a in rows])
+        normal, offset = self._unit_form(stretched(normal, jnp.sqrt))
+        x = stretched(x, lambda step: 1 / jnp.sqrt(step))
+        point = _onto_flat(x, _tree.scale(offset, normal), lambda u: _tree.add_scaled(u, -_tree.dot(normal, u), normal))
+        return stretched(point, jnp.sqrt), _tree.dot(normal, x) <= offset
+
+    def _unit_form(self, normal: PyTree) -> tuple[PyTree, Array]:
+        """The unit normal, and the signed distance of the plane from the origin."""
         unit = safe_unit(_tree.max_abs(normal))
         normal = _tree.scale(1 / unit, normal)
         length = _tree.norm(normal)
-        return _tree.scale(1 / length, normal), _tree.scalar(self.b, x) / unit / length
-
-    def _onto_plane(self, x: PyTree, normal: PyTree, offset: Array) -> PyTree:
-        return _onto_flat(x, _tree.scale(offset, normal), lambda u: _tree.add_scaled(u, -_tree.dot(normal, u), normal))
+        return _tree.scale(1 / length, normal), _tree.scalar(self.b, normal) / unit / length
 
     def _conditions(self) -> list[_checks.Condition]:
         leaves = jax.tree.leaves(self.a)
@@ -79,8 +87,8 @@ class Hyperplane(Planar, name="hyperplane"):
     a: PyTree
     b: ArrayLike
 
-    def _nearest(self, x: PyTree) -> PyTree:
-        return self._onto_plane(x, *self._unit_form(x))
+    def _nearest(self, x: PyTree, steps: PyTree = None) -> PyTree:
+        return self._onto_plane(x, steps)[0]
 
 
 @pytree_dataclass
@@ -88,9 +96,9 @@ class Halfspace(Planar, name="halfspace"):
     a: PyTree
     b: ArrayLike
 
-    def _nearest(self, x: PyTree) -> PyTree:
-        normal, offset = self._unit_form(x)
-        return _tree.where(_tree.dot(normal, x) <= offset, x, self._onto_plane(x, normal, offset))
+    def _nearest(self, x: PyTree, steps: PyTree = None) -> PyTree:
+        point, is_inside = self._onto_plane(x, steps)
+        return _tree.where(is_inside, x, point)
 
 
 @pytree_dataclass

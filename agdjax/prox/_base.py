@@ -128,6 +128,30 @@ class Constraint(Builtin):
         return 0
 
 
+class WeightedSet(Constraint):
+    """A set that couples its variables by one multiplier, and so is as easy to project onto with a step for each."""
+
+    def _nearest(self, x: PyTree, steps: PyTree = None) -> PyTree:
+        """The u of the set with the least Σ |uᵢ − xᵢ|²/stepsᵢ. The steps are positive, and have the shapes of x."""
+        raise NotImplementedError
+
+    def _pool(self, sizes: PyTree) -> PyTree:
+        return sizes
+
+    def _prox_by_block(self, v: PyTree, steps: PyTree) -> PyTree:
+        if _is_empty(v):
+            return v
+        v = as_floats(v)
+        steps = jax.tree.map(lambda leaf, step: jnp.zeros_like(leaf.real) + _tree.scalar(step, v), lift(v), steps)
+        return restore(self._nearest(self._lift(v), steps), v)
+
+    def _project_by_block(self, x: PyTree, steps: PyTree) -> PyTree:
+        return self._prox_by_block(x, steps)
+
+    def _skew(self, unit: PyTree) -> PyTree:
+        return unit
+
+
 class BoundedSet(Constraint):
     """A constraint with an `_oracle`."""
 

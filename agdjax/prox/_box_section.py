@@ -1,7 +1,8 @@
 """A box cut by a hyperplane.
 
-The projection of v is clip(v − τ·a) for the multiplier τ that meets the plane. With the signs of the coordinates turned
-so that a ≥ 0, each one sits on its upper bound until τ reaches a first breakpoint, and on its lower after a second.
+The projection of v is clip(v − τ·way) for the multiplier τ that meets the plane, where the way is a times each
+coordinate's step. With the signs of the coordinates turned so that a ≥ 0, each one sits on its upper bound until τ
+reaches a first breakpoint, and on its lower after a second.
 """
 
 from typing import Any
@@ -17,8 +18,8 @@ from agdjax._base import _checks, _tree
 from agdjax._base._loops import with_free_sharding
 from agdjax._base._pytree import pytree_dataclass, static
 from agdjax._base._tree import PyTree
-from agdjax.prox._arithmetic import add_up, clamp, flatten, safe_unit, unflatten, with_derivative_of
-from agdjax.prox._base import Constraint, checked
+from agdjax.prox._arithmetic import add_up, clamp, divide, flatten, safe_unit, unflatten, with_derivative_of
+from agdjax.prox._base import WeightedSet, checked
 from agdjax.prox._boxes import are_finite, bound_conditions, is_outside
 from agdjax.prox._parameters import aligned, distribute, spread
 from agdjax.prox._term import Term
@@ -32,11 +33,11 @@ def _weighted_sum(a: Array, x: Array) -> Array:
     return jnp.sum(a * jnp.where((a == 0) & jnp.isinf(x), 0, x))
 
 
-def _locate(v: Array, lower: Array, upper: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
+def _locate(v: Array, lower: Array, upper: Array, a: Array, b: Array, way: Array) -> tuple[Array, Array, Array]:
     """The multiplier, and the coordinates that it leaves on their lower and on their upper bound."""
-    slope = jnp.where(a == 0, 1, a)
-    enters = jnp.where(a == 0, jnp.where(v >= upper, jnp.inf, -jnp.inf), (v - upper) / slope)
-    leaves = jnp.where(a == 0, jnp.where(v <= lower, -jnp.inf, jnp.inf), (v - lower) / slope)
+    slope = jnp.where(way == 0, 1, way)
+    enters = jnp.where(way == 0, jnp.where(v >= upper, jnp.inf, -jnp.inf), (v - upper) / slope)
+    leaves = jnp.where(way == 0, jnp.where(v <= lower, -jnp.inf, jnp.inf), (v - lower) / slope)
     ends = jnp.array([-jnp.inf, jnp.inf], v.dtype)
     breakpoints = jnp.sort(jnp.concatenate([enters, leaves, ends]), stable=False)
 
@@ -44,7 +45,7 @@ def _locate(v: Array, lower: Array, upper: Array, a: Array, b: Array) -> tuple[A
         low, high = bracket
         middle = (low + high) // 2
         tau = breakpoints[middle]
-        x = jnp.where(tau <= enters, upper, jnp.where(tau >= leaves, lower, v - tau * a))
+        x = jnp.where(tau <= enters, upper, jnp.where(tau >= leaves, lower, v - tau * way))
         is_early = (tau == -jnp.inf) | ((tau < jnp.inf) & (_weighted_sum(a, x) >= b))
         return jnp.where(is_early, middle, low), jnp.where(is_early, high, middle)
 
@@ -53,25 +54,26 @@ def _locate(v: Array, lower: Array, upper: Array, a: Array, b: Array) -> tuple[A
     start, stop = breakpoints[low], breakpoints[high]
     at_lower, at_upper = leaves <= start, enters >= stop
     surplus = _weighted_sum(a, jnp.where(at_lower, lower, jnp.where(at_upper, upper, v))) - b
-    curvature = jnp.sum(jnp.where(at_lower | at_upper, 0, a * a))
+    curvature = jnp.sum(jnp.where(at_lower | at_upper, 0, a * way))
     on_flat = jnp.where(jnp.isfinite(start), start, jnp.where(jnp.isfinite(stop), stop, 0))
     return jnp.where(curvature == 0, on_flat, jnp.clip(surplus / curvature, start, stop)), at_lower, at_upper
 
 
 @with_free_sharding
 @jax.jit
-def _project_vector(v: Array, lower: Array, upper: Array, a: Array, b: Array) -> Array:
-    constants = stop_gradient((lower, upper, a, b))
+def _project_vector(v: Array, lower: Array, upper: Array, a: Array, b: Array, steps: Array | None) -> Array:
+    way = a if steps is None else a * (steps / safe_unit(jnp.max(steps)))
+    constants = stop_gradient((lower, upper, a, b, way))
 
     def move(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        # Moving v along a leaves its projection alone, and brings back the digits that a far v rounds away.
+        # Moving v that way leaves its projection alone, and brings back the digits that a far v rounds away.
         passes, _, moved, distance, *_ = state
         tau, at_lower, at_upper = _locate(moved, *constants)
-        low, high, normal, level = constants
-        moved = moved - tau * normal
+        low, high, normal, level, direction = constants
+        moved = moved - tau * direction
         x = jnp.where(at_lower, low, jnp.where(at_upper, high, moved))
         size = jnp.sum(jnp.abs(normal * x))
-        is_far = jnp.abs(tau) * jnp.sum(jnp.where(at_lower | at_upper, 0, normal**2)) > 4 * size
+        is_far = jnp.abs(tau) * jnp.sum(jnp.where(at_lower | at_upper, 0, normal * direction)) > 4 * size
         is_off = jnp.abs(jnp.sum(normal * x) - level) > 16 * jnp.finfo(v.dtype).eps * size
         return passes + 1, (is_far | is_off) & (tau != 0), moved, distance + tau, at_lower, at_upper
 
@@ -80,9 +82,9 @@ def _project_vector(v: Array, lower: Array, upper: Array, a: Array, b: Array) ->
     start = 0, ~jnp.any(masks), origin, jnp.zeros_like(origin, shape=()), masks, masks
     *_, moved, distance, at_lower, at_upper = jax.lax.while_loop(lambda s: s[1] & (s[0] < _MAX_PASSES), move, start)
 
-    x = jnp.where(at_lower, lower, jnp.where(at_upper, upper, with_derivative_of(v - distance * a, moved)))
-    free = jnp.where(at_lower | at_upper, 0, a)
-    x = x - _tree.ratio(jnp.sum(a * x) - b, jnp.sum(free * free)) * free
+    x = jnp.where(at_lower, lower, jnp.where(at_upper, upper, with_derivative_of(v - distance * way, moved)))
+    free = jnp.where(at_lower | at_upper, 0, way)
+    x = x - divide(jnp.sum(a * x) - b, jnp.sum(a * free)) * free
     return jnp.where(jnp.any(jnp.isnan(v)), jnp.nan, with_derivative_of(x, clamp(x, lower, upper)))
 
 
@@ -119,7 +121,7 @@ _EMPTY = "the set is empty, as no x between `lower` and `upper` has ⟨`a`, x⟩
 
 
 @pytree_dataclass
-class BoxSection(Constraint, name="box_section", takes_complex=False):
+class BoxSection(WeightedSet, name="box_section", takes_complex=False):
     lower: PyTree
     upper: PyTree
     a: PyTree
@@ -144,7 +146,7 @@ class BoxSection(Constraint, name="box_section", takes_complex=False):
         is_list_of_numbers = isinstance(self.a, list | tuple)
         return not is_list_of_numbers and all(np.ndim(leaf) for leaf in jax.tree.leaves(self.a))
 
-    def _solve(self, solver: Any, x: PyTree) -> PyTree:
+    def _solve(self, solver: Any, x: PyTree, *others: Any) -> PyTree:
         lower, upper, a = self._vectors(x)
         shapes = [leaf.shape for leaf in jax.tree.leaves(x)]
         with _checks.eagerly():
@@ -154,11 +156,11 @@ class BoxSection(Constraint, name="box_section", takes_complex=False):
             _checks.enforce(self.name, [(is_nonempty, _EMPTY)])
         sign, unit = jnp.where(a < 0, -1, jnp.ones_like(a)), safe_unit(jnp.max(jnp.abs(a)))
         lower, upper = jnp.where(a < 0, -upper, lower), jnp.where(a < 0, -lower, upper)
-        point = sign * solver(sign * flatten(x), lower, upper, sign * a / unit, _tree.scalar(self.b, x) / unit)
+        point = sign * solver(sign * flatten(x), lower, upper, sign * a / unit, _tree.scalar(self.b, x) / unit, *others)
         return unflatten(jnp.where(is_nonempty, point, jnp.nan), x)
 
-    def _nearest(self, x: PyTree) -> PyTree:
-        return self._solve(_project_vector, x)
+    def _nearest(self, x: PyTree, steps: PyTree = None) -> PyTree:
+        return self._solve(_project_vector, x, None if steps is None else flatten(steps))
 
     def _oracle(self, direction: PyTree) -> PyTree:
         return self._solve(_cheapest_vertex, direction)

@@ -13,7 +13,7 @@ from agdjax._base import _checks, _tree
 from agdjax._base._pytree import pytree_dataclass, static
 from agdjax._base._tree import PyTree
 from agdjax.prox._arithmetic import as_floats, rebuild
-from agdjax.prox._base import single_step
+from agdjax.prox._base import WeightedSet, single_step
 from agdjax.prox._parameters import distribute, mirrored, normalize_axis
 from agdjax.prox._term import ElasticBox, Term, Zero, as_term
 
@@ -100,6 +100,12 @@ class PerLeaf(Term):
     def _prox_by_block(self, v: PyTree, steps: PyTree) -> PyTree:
         return self._map(lambda term, part, own: term._prox_by_block(part, own), v, steps)
 
+    def _project_by_block(self, x: PyTree, steps: PyTree) -> PyTree:
+        return self._map(lambda term, part, own: term._project_by_block(part, own), x, steps)
+
+    def _skew(self, unit: PyTree) -> PyTree:
+        return self._map(lambda term, part: term._skew(part), unit)
+
     def _elastic_boxes(self, x: PyTree) -> list[ElasticBox]:
         boxes: list[ElasticBox] = []
         self._map(lambda term, part: boxes.extend(term._elastic_boxes(part)), x)
@@ -139,20 +145,22 @@ class AlongAxis(Wrapper):
     def name(self) -> str:
         return "along_axis"
 
-    def _over_slices(self, function: Callable[[Array], Array], leaf: Array) -> tuple[Array, list[int]]:
+    def _over_slices(self, function: Callable[..., Array], leaf: Array, *others: Array) -> tuple[Array, list[int]]:
         """The results with the slices' axes last, and where those axes were."""
         given = self.axis if isinstance(self.axis, tuple) else (self.axis,)
         axes = [normalize_axis(self.name, axis, leaf) for axis in given]
         for _ in range(leaf.ndim - len(axes)):
             function = jax.vmap(function)
-        return function(jnp.moveaxis(leaf, axes, range(-len(axes), 0))), axes
+        return function(*(jnp.moveaxis(array, axes, range(-len(axes), 0)) for array in (leaf, *others))), axes
 
-    def _map(self, function: Callable[[Array], Array], x: PyTree) -> PyTree:
-        def map_leaf(leaf: Array) -> Array:
-            result, axes = self._over_slices(function, leaf)
+    def _map(self, function: Callable[..., Array], x: PyTree, *others: PyTree) -> PyTree:
+        def map_leaf(leaf: Array, *rest: Array) -> Array:
+            if not leaf.size:
+                return leaf
+            result, axes = self._over_slices(function, leaf, *(jnp.broadcast_to(other, leaf.shape) for other in rest))
             return jnp.moveaxis(result, range(-len(axes), 0), axes)
 
-        return jax.tree.map(lambda leaf: map_leaf(leaf) if leaf.size else leaf, as_floats(x))
+        return jax.tree.map(map_leaf, as_floats(x), *others)
 
     def _sum(self, function: Callable[[Array], Array], x: PyTree) -> Array:
         leaves = jax.tree.leaves(as_floats(x))
@@ -173,6 +181,22 @@ class AlongAxis(Wrapper):
 
     def _project(self, x: PyTree) -> PyTree:
         return self._map(self.term._project, x)
+
+    @property
+    def _is_weighted(self) -> bool:
+        return isinstance(self.term, WeightedSet)
+
+    def _pool(self, sizes: PyTree) -> PyTree:
+        return sizes if self._is_weighted else super()._pool(sizes)
+
+    def _prox_by_block(self, v: PyTree, steps: PyTree) -> PyTree:
+        return self._map(self.term._prox_by_block, v, steps) if self._is_weighted else super()._prox_by_block(v, steps)
+
+    def _project_by_block(self, x: PyTree, steps: PyTree) -> PyTree:
+        return self._prox_by_block(x, steps) if self._is_weighted else self._project(x)
+
+    def _skew(self, unit: PyTree) -> PyTree:
+        return unit if self._is_weighted else super()._skew(unit)
 
 
 def per_leaf(terms: PyTree) -> Term:

@@ -1,6 +1,7 @@
 """The simplex, and the two terms that reduce to it: the l1 ball and the largest magnitude."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +13,26 @@ from jax.typing import ArrayLike
 from agdjax._base import _checks, _tree
 from agdjax._base._pytree import pytree_dataclass
 from agdjax._base._tree import PyTree
-from agdjax.prox._arithmetic import add_up, any_of, magnitude, phase, rebuild, times, with_derivative_of
-from agdjax.prox._base import BoundedSet, Builtin, checked
+from agdjax.prox._arithmetic import (
+    add_up,
+    any_of,
+    as_floats,
+    divide,
+    magnitude,
+    phase,
+    rebuild,
+    times,
+    with_derivative_of,
+)
+from agdjax.prox._base import BoundedSet, Builtin, WeightedSet, checked
 from agdjax.prox._term import Term
+
+# A point whose sum is off by no more roundings than this is as feasible as a projection would leave it.
+_SUM_ROUNDINGS = 8
 
 
 class Cut(NamedTuple):
-    """A projection onto the simplex: `parts` is `values − threshold` where `is_kept`, and zero elsewhere."""
+    """A projection onto the simplex: `parts` is `values − threshold·steps` where `is_kept`, and zero elsewhere."""
 
     parts: list[Array]
     is_kept: list[Array]
@@ -29,55 +43,58 @@ def _largest(values: list[Array]) -> Array:
     return functools.reduce(jnp.maximum, [jnp.max(leaf, initial=-jnp.inf) for leaf in values])
 
 
-def _share(excesses: list[Array], is_kept: list[Array], total: Array) -> Array:
-    """What each kept value gets on top of its excess, for the sum to be `total`."""
-    count = add_up(kept.astype(jnp.int32) for kept in is_kept)
-    return (total - add_up(excesses)) / count.astype(total.dtype)
+def _masked(is_kept: list[Array], values: Iterable[Array]) -> list[Array]:
+    return [jnp.where(kept, leaf, 0) for kept, leaf in zip(is_kept, values, strict=True)]
 
 
-def _excesses(values: list[Array], pivot: Array, margin: ArrayLike = 0) -> tuple[list[Array], list[Array]]:
-    is_kept = [~(leaf < pivot - margin) for leaf in values]
-    return [jnp.where(kept, leaf - pivot, 0) for leaf, kept in zip(values, is_kept, strict=True)], is_kept
+def _find_threshold(levels: list[Array], steps: list[Array], total: Array) -> tuple[Array, Array]:
+    """Michelot's iteration: drop the levels below the threshold that the kept ones call for, until none is.
 
-
-def _find_threshold(values: list[Array], total: Array) -> tuple[Array, Array]:
-    """Michelot's iteration: drop the values below the threshold that the kept ones call for, until none is.
-
-    The threshold is held as `pivot − share`, with the pivot one of the values, so a common offset costs no digits.
+    A level is a value over its step: the threshold at which its part vanishes. The threshold is held as
+    `pivot − share`, with the pivot the least kept level, so a common offset costs no digits and no part cancels.
     This is Newton's method on a convex piecewise linear function: each pass divides the product of the surplus and the
-    number kept by four or more, which bounds the passes by log₂ n plus half the bits of the significand.
+    kept steps' sum by four or more, which bounds the passes by log₂(Σ steps/least step) plus half the
+    bits of the significand.
     """
-    peak = _largest(values)
+    peak = _largest(levels)
 
     def drop(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         pivot, share, _ = state
-        survivors = [jnp.min(jnp.where(leaf - pivot >= -share, leaf, peak), initial=jnp.inf) for leaf in values]
+        survivors = [jnp.min(jnp.where(leaf - pivot >= -share, leaf, peak), initial=jnp.inf) for leaf in levels]
         pivot = functools.reduce(jnp.minimum, survivors)
-        share = _share(*_excesses(values, pivot), total)
+        weights = _masked([~(leaf < pivot) for leaf in levels], steps)
+        excess = add_up(weight * jnp.maximum(leaf - pivot, 0) for weight, leaf in zip(weights, levels, strict=True))
+        share = (total - excess) / add_up(weights)
         return pivot, share, (share < 0) & (pivot < peak)
 
+    # No part exceeds the total. From a lower start, a far level with a short step would round the others away.
+    floor = _largest([leaf - total / step for leaf, step in zip(levels, steps, strict=True)])
     # Comparisons, not constants, so that the carry varies over the same mesh axes as the data under `shard_map`.
-    start = peak, jnp.where(peak == peak, total, peak), (peak == peak) & (total == total)
+    start = floor, jnp.where(floor == floor, 0, floor), floor == floor
     return jax.lax.while_loop(lambda state: state[2], drop, start)[:2]
 
 
 @jax.jit
-def cut_to_total(values: list[Array], total: Array) -> Cut:
-    pivot, share = _find_threshold(*stop_gradient((values, total)))
-    # XLA may recompute the values in each kernel, and round them differently, so the pivot need not equal itself. No
-    # value lies between it and the threshold, so halfway there selects the same ones whatever the last digit.
-    excesses, is_kept = _excesses(values, pivot, jnp.maximum(share, 0) / 2)
+def cut_to_total(values: list[Array], total: Array, steps: list[Array] | None = None) -> Cut:
+    steps = [jnp.ones((), total.dtype)] * len(values) if steps is None else steps
+    levels = stop_gradient([leaf / step for leaf, step in zip(values, steps, strict=True)])
+    pivot, share = _find_threshold(levels, *stop_gradient((steps, total)))
+    # XLA may recompute the levels in each kernel, and round them differently, so the pivot need not equal itself. No
+    # level lies between it and the threshold, so halfway there selects the same ones whatever the last digit.
+    is_kept = [~(leaf < pivot - jnp.maximum(share, 0) / 2) for leaf in levels]
+    rows = zip(values, levels, steps, strict=True)
+    excesses = [with_derivative_of(leaf - pivot * step, step * (level - pivot)) for leaf, level, step in rows]
     # A total of zero leaves a single point, which tied values must not move.
-    excesses = [excess * (total != 0).astype(total.dtype) for excess in excesses]
-    share = with_derivative_of(_share(excesses, is_kept, total), share)
-    parts = [jnp.where(kept, excess + share, 0) for excess, kept in zip(excesses, is_kept, strict=True)]
+    excesses = [excess * (total != 0).astype(total.dtype) for excess in _masked(is_kept, excesses)]
+    share = with_derivative_of(divide(total - add_up(excesses), add_up(_masked(is_kept, steps))), share)
+    parts = _masked(is_kept, (excess + share * step for excess, step in zip(excesses, steps, strict=True)))
     return Cut(parts, is_kept, pivot - share)
 
 
-def cut_to_radius(sizes: list[Array], radius: Array) -> tuple[Array, Cut]:
+def cut_to_radius(sizes: list[Array], radius: Array, steps: list[Array] | None = None) -> tuple[Array, Cut]:
     """Whether the sizes add up to at most `radius`, and their projection if they do not."""
     is_inside = (add_up(sizes) <= radius) & (radius > 0)
-    return is_inside, cut_to_total(sizes, jnp.where(is_inside, 0, radius))
+    return is_inside, cut_to_total(sizes, jnp.where(is_inside, 0, radius), steps)
 
 
 def _onto_l1_ball(leaves: list[Array], is_inside: Array, cut: Cut) -> list[Array]:
@@ -96,11 +113,20 @@ def _first_peak(values: list[Array]) -> list[Array]:
 
 
 @pytree_dataclass
-class Simplex(BoundedSet, name="simplex", takes_complex=False):
+class Simplex(BoundedSet, WeightedSet, name="simplex", takes_complex=False):
     total: ArrayLike
 
-    def _nearest(self, x: PyTree) -> PyTree:
-        return rebuild(x, cut_to_total(jax.tree.leaves(x), _tree.scalar(self.total, x)).parts)
+    def _nearest(self, x: PyTree, steps: PyTree = None) -> PyTree:
+        total = _tree.scalar(self.total, x)
+        return rebuild(x, cut_to_total(jax.tree.leaves(x), total, jax.tree.leaves(steps) or None).parts)
+
+    def _project(self, x: PyTree) -> PyTree:
+        # A projection shares out the rounding of the sum equally, which would wipe out the small entries of a start.
+        x, nearest = as_floats(x), super()._project(x)
+        if not jax.tree.leaves(x):
+            return x
+        is_feasible = self._contains(stop_gradient(self._lift(x)), _SUM_ROUNDINGS * _tree.epsilon(self._lift(x)))
+        return jax.tree.map(with_derivative_of, nearest, _tree.where(is_feasible, x, nearest))
 
     def _contains(self, x: PyTree, allowance: float) -> Array:
         leaves, total = jax.tree.leaves(x), _tree.scalar(self.total, x)
@@ -117,12 +143,12 @@ class Simplex(BoundedSet, name="simplex", takes_complex=False):
 
 
 @pytree_dataclass
-class L1Ball(BoundedSet, name="l1_ball"):
+class L1Ball(BoundedSet, WeightedSet, name="l1_ball"):
     radius: ArrayLike
 
-    def _nearest(self, x: PyTree) -> PyTree:
-        leaves = jax.tree.leaves(x)
-        is_inside, cut = cut_to_radius([magnitude(leaf) for leaf in leaves], _tree.scalar(self.radius, x))
+    def _nearest(self, x: PyTree, steps: PyTree = None) -> PyTree:
+        leaves, radius = jax.tree.leaves(x), _tree.scalar(self.radius, x)
+        is_inside, cut = cut_to_radius([magnitude(leaf) for leaf in leaves], radius, jax.tree.leaves(steps) or None)
         return rebuild(x, _onto_l1_ball(leaves, is_inside, cut))
 
     def _contains(self, x: PyTree, allowance: float) -> Array:

@@ -108,6 +108,17 @@ class Term:
         leaves = jax.tree.leaves(steps)
         return self.prox(v, steps if self.is_separable else leaves[0]) if leaves else v
 
+    def _project_by_block(self, x: PyTree, steps: PyTree) -> PyTree:
+        """The nearest point of the domain of h, in that metric."""
+        return self._project(x)
+
+    def _skew(self, unit: PyTree) -> PyTree:
+        """Factors d that make u ↦ J(d·u)/d the Jacobian J of `_prox_by_block` in scaled lengths, which is symmetric.
+
+        Where coupled variables share their unit it cancels, and ones keep the zeros of I − J exact.
+        """
+        return jax.tree.map(lambda leaf: jnp.ones((), leaf.dtype), unit)
+
     def _elastic_boxes(self, x: PyTree) -> list[ElasticBox]:
         """h in that form, for each leaf of a real x on which it has it."""
         return []

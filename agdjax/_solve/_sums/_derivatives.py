@@ -21,6 +21,7 @@ from agdjax._base._vector import Vector
 from agdjax._cache._staging import hoist
 from agdjax._core._problem import Problem
 from agdjax._core._result import Status
+from agdjax._curvature._face import in_units
 from agdjax._curvature._sensitivity import linear_solve, sparse_jvp
 from agdjax._solve._sums._lagrangian import Linear, Rows
 from agdjax._solve._sums._metric import Metric, power
@@ -38,6 +39,7 @@ class _Saddle:
     prox: Callable[[Vector], Vector]
     lagrangian: Callable[[Vector], Array]  # augmented, so that it is smooth in c
     unit: Vector
+    skew: Vector  # as `Term._skew` gives it
     validity: Array  # a factor of every derivative: one, or NaN
 
 
@@ -67,7 +69,8 @@ def differentiable(
 
     z, unit = Vector((Vector.of(x).tree, multipliers)), power(Vector((steps.tree, dual_steps.tree)), 0.5)
     validity = _tree.scalar(jnp.where(jnp.isin(status, np.array(_BREAKDOWNS, np.int32)), jnp.nan, 1), x)
-    saddle = _Saddle(hoist(shifted, z), hoist(prox, z), hoist(lagrangian, z), unit, validity)
+    skew = Vector((problem.prox._skew(unit.tree[0]), rows.term._skew(unit.tree[1])))
+    saddle = _Saddle(hoist(shifted, z), hoist(prox, z), hoist(lagrangian, z), unit, skew, validity)
     z = _solution(saddle, z)
     return parts(z)[0], z.tree[1], _optimal_value(saddle, z, value)
 
@@ -103,7 +106,7 @@ def _optimal_value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> t
 def _linear_maps(saddle: _Saddle, z: Vector) -> tuple[Linear, Linear, Linear]:
     """I − P(I − A) in the metric's units, its inverse, and the transpose of that."""
     shifted, raw_descend = jax.linearize(saddle.shifted, z)
-    jacobian, unit = jax.linearize(saddle.prox, shifted)[1], saddle.unit
+    jacobian, unit = in_units(jax.linearize(saddle.prox, shifted)[1], saddle.skew), saddle.unit
 
     def descend(u: Vector) -> Vector:
         """(I − A)u."""

@@ -24,7 +24,7 @@ METRIC_COST = 1 + _PROBES * (1 + _SWEEPS)
 
 
 class Metric(NamedTuple):
-    """The width of a row is `softness · rows`. Both vectors are shared within each block that a prox couples."""
+    """The width of a row is `softness · rows`. Both vectors are shared within each block that a prox pools."""
 
     rows: Vector  # the squared norm of each row of c′, with each variable in its unit
     columns: Vector  # the squared norm of each column of c′/√rows

@@ -50,7 +50,7 @@ def assess(
     smooth, raw_grad = problem.value_and_grad(x)
     image, adjoint = rows.linearize(x)
     nearest, multipliers = rows.split(image, old, width)
-    grad, inside = Vector.of(raw_grad), Vector(rows.term._project(image.tree))
+    grad, inside = Vector.of(raw_grad), Vector(rows.term._project_by_block(image.tree, metric.rows.tree))
     move = here - Vector(problem.prox._prox_by_block((here - steps * (grad + adjoint(multipliers))).tree, steps.tree))
 
     unit, reach, error = power(metric.columns, -0.5), power(metric.rows, 0.5), abs(image - nearest)
@@ -104,7 +104,7 @@ def _is_contradictory(problem: Problem, metric: Metric, here: Vector, excess: Ve
     """
     unit = power(metric.columns, -0.5)
     pull = adjoint(excess * power(metric.rows, -1)) / metric.columns
-    slope = norm((here - Vector(problem.prox._project((here - pull).tree))) / unit)
+    slope = norm((here - Vector(problem.prox._project_by_block((here - pull).tree, (unit * unit).tree))) / unit)
     distance, eps = norm(excess * power(metric.rows, -0.5)), _tree.epsilon(here)
     # Only the variables of the violated rows count. The weights keep their slopes from cancelling.
     is_involved = abs(adjoint(excess * (1 + _vector.uniform(abs(excess))))) > 0
