@@ -100,7 +100,8 @@ def examine(
         found = Finding(here, look, is_success, is_tail, old.visits + 1, old.gradients + there.gradients)
         # Only an origin that is exactly stationary needs a Newton step.
         least = tour.effort._replace(near=_tree.scalar(jnp.where(following == _ORIGIN, 0, -1), x), products=none)
-        return _Tour(found, following, problem.prox._project(site.like(x)), least, swing)
+        feasible = problem.prox._project_by_block(site.like(x), (point.unit * point.unit).tree)
+        return _Tour(found, following, feasible, least, swing)
 
     blank, none, no = blank_survey(x, effort.unit), jnp.zeros((), jnp.int32), jnp.asarray(False)
     nothing = Finding(blank, Look(_tree.zeros_like(blank.point.rows < 0), blank.length, no), no, no, none, none)
