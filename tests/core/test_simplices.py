@@ -114,3 +114,13 @@ def test_columns_over_six_orders_and_a_stored_state_with_one_unit():
     assert result.success and result.num_grad_evals < 500
     # A success is right to 1e-12 of the way in scaled lengths, and the units span 1e6.
     np.testing.assert_allclose(result.x, solution, rtol=0, atol=1e-7)
+
+
+def test_the_weights_of_a_mixture_whose_neighbours_nearly_coincide():
+    rng = np.random.default_rng(6)
+    sample = rng.choice([-3.0, 0.0, 3.0], 300) + rng.standard_normal(300)
+    densities = np.exp(-((sample[:, None] - np.linspace(-5, 5, 64)) ** 2) / 2)
+    result = agdjax.minimize(lambda w: -jnp.mean(jnp.log(densities @ w)), np.full(64, 1 / 64), prox=prox.simplex())
+    assert result.success and result.num_grad_evals < 1000
+    slopes = np.mean(densities / (densities @ result.x)[:, None], axis=0)
+    assert slopes.max() < 1 + 1e-10 and slopes[result.x > 0].min() > 1 - 1e-10

@@ -63,6 +63,22 @@ def lowest_point(
     return end, move, rises.sum()
 
 
+def lowest_on_simplex(matrix: Array, start: Array, grad: Array, units: Array, wanted: Array) -> Array:
+    """The minimiser, or the way to it as far as is feasible. One variable keeps the sum, which leaves only bounds."""
+    # It must have much to give, and little curvature to add to the others'.
+    giver = jnp.argmax(start * units)
+    is_giver, rates = jnp.arange(len(start)) == giver, units / units[giver]
+    matrix -= rates[:, None] * matrix[giver][None]
+    matrix -= matrix[:, giver][:, None] * rates[None]
+    low = jnp.where(is_giver, 0, -start / units)
+    stops = _loops.stack([low, low, jnp.where(is_giver, low, jnp.inf)])
+    move = best_move(matrix, units * (grad - grad[giver]), jnp.zeros_like(low), stops, wanted)
+    change = jnp.where(is_giver, 0, jnp.where(move == low, -start, units * move))
+    taken = change.sum()
+    end = start + jnp.where(taken > start[giver], start[giver] / taken, 1) * change
+    return jnp.maximum(jnp.where(is_giver, start - taken, end), 0)
+
+
 @_loops.with_free_sharding
 def best_move(matrix: Array, slope: Array, weight: Array, stops: Array, wanted: Array) -> Array:
     """The d in [low, high] that minimises slope·d + ½·dᵀ·matrix·d + Σ weight·|d − kink|, or zero if it is not wanted.

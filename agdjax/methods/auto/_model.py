@@ -18,7 +18,8 @@ from agdjax._core._solver import State
 from agdjax._curvature._noise import noise_in
 from agdjax._curvature._survey import Survey, is_dense
 from agdjax.methods.auto import _line, _model_descent, _trial
-from agdjax.methods.auto._active_set import flat_box, lowest_point
+from agdjax.methods.auto._active_set import flat_box, lowest_on_simplex, lowest_point
+from agdjax.prox._simplex import Simplex
 
 # Pivoting takes n³ operations in cache. It saves enough gradients to pay once the data has this fraction of n³ entries.
 _DATA_PER_CUBE = 1 / 32
@@ -38,7 +39,7 @@ def pays(problem: Problem, x: PyTree) -> bool:
     """Whether minimising a model costs less than the gradients that it saves, as far as the shapes tell."""
     if not is_dense(x):
         return False
-    if flat_box(problem.prox, x) is None:
+    if flat_box(problem.prox, x) is None and not isinstance(problem.prox, Simplex):
         return _model_descent.pays(problem, x)
     return problem._size + _flat.length(Vector(x)) >= _DATA_PER_CUBE * _flat.length(Vector(x)) ** 3
 
@@ -58,12 +59,13 @@ def step(problem: Problem, state: State) -> State:
     memory, term, matrix = state.memory, problem.prox, state.memory.history.matrix
     x, grad, unit, eps = Vector.of(state.x), Vector(memory.grad), Vector(memory.unit), _tree.epsilon(state.x)
     is_new, box = memory.line.fraction == 0, flat_box(term, state.x)
-    if box is None:
+    flat = _flat.flatten(x), _flat.flatten(grad), _flat.spread(unit, x)
+    if isinstance(term, Simplex):
+        target, penalty = _flat.unflatten(lowest_on_simplex(matrix, *flat, is_new), x), _tree.scalar(0, x)
+    elif box is None:
         target, penalty = _model_descent.descend(problem, matrix, x, grad, unit, is_new)
     else:
-        end, _, penalty = lowest_point(
-            box, matrix, _flat.flatten(x), _flat.flatten(grad), _flat.spread(unit, x), is_new
-        )
+        end, _, penalty = lowest_point(box, matrix, *flat, is_new)
         target = _flat.unflatten(end, x)
     query = _vector.where(is_new, target, Vector.of(state.query))
     line = memory.line._replace(penalty=jnp.where(is_new, penalty, memory.line.penalty))
