@@ -61,8 +61,8 @@ def _locate(v: Array, lower: Array, upper: Array, a: Array, b: Array, way: Array
 
 @with_free_sharding
 @jax.jit
-def _project_vector(v: Array, lower: Array, upper: Array, a: Array, b: Array, steps: Array | None) -> Array:
-    way = a if steps is None else a * (steps / safe_unit(jnp.max(steps)))
+def _project_vector(v: Array, lower: Array, upper: Array, a: Array, b: Array, steps: Array) -> Array:
+    way = a * (steps / safe_unit(jnp.max(steps)))
     constants = stop_gradient((lower, upper, a, b, way))
 
     def move(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -146,7 +146,7 @@ class BoxSection(WeightedSet, name="box_section", takes_complex=False):
         is_list_of_numbers = isinstance(self.a, list | tuple)
         return not is_list_of_numbers and all(np.ndim(leaf) for leaf in jax.tree.leaves(self.a))
 
-    def _solve(self, solver: Any, x: PyTree, *others: Any) -> PyTree:
+    def _solve(self, solver: Any, x: PyTree, *others: Array) -> PyTree:
         lower, upper, a = self._vectors(x)
         shapes = [leaf.shape for leaf in jax.tree.leaves(x)]
         with _checks.eagerly():
@@ -160,7 +160,7 @@ class BoxSection(WeightedSet, name="box_section", takes_complex=False):
         return unflatten(jnp.where(is_nonempty, point, jnp.nan), x)
 
     def _nearest(self, x: PyTree, steps: PyTree = None) -> PyTree:
-        return self._solve(_project_vector, x, None if steps is None else flatten(steps))
+        return self._solve(_project_vector, x, _tree.scalar(1, x) if steps is None else flatten(steps))
 
     def _oracle(self, direction: PyTree) -> PyTree:
         return self._solve(_cheapest_vertex, direction)
