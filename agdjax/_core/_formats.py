@@ -1,7 +1,7 @@
 """What earlier releases stored, and how it is read today.
 
-Format 1 differs from format 2 in the memory of `auto`, and in the modules that its pickles name. In format 2, `auto`
-may hold one unit for a block of variables that now have one each, as on a simplex.
+Format 1 differs from format 2 in the memory of `auto`, and in the modules that its pickles name. Format 2 differs
+from format 3 in that `auto` holds one unit for all variables of a simplex, an l1 ball or a plane.
 """
 
 import importlib

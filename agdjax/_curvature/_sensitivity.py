@@ -141,9 +141,11 @@ def linear_solve(maps: Callable[..., tuple[Linear, Linear, Linear]], system: PyT
         function = maps(*_loops.replicated_like(held, (system, x)))[index]
         return _loops.as_carry(function(_loops.replicated_like(arguments[-1], x)), lambda: held)
 
-    matvec, solve, solve_transpose = (functools.partial(on_held, index) for index in range(3))
-    # In reverse mode the solution is the right side.
-    found = _with_dense_tangent(jax.lax.custom_linear_solve(matvec, rhs, solve, solve_transpose))
+    def matvec(u: PyTree) -> PyTree:
+        # JAX's rule for a second derivative fails if the solvers depend on x while the matrix and right side do not.
+        return _tree.scale(1 + _zero_from(held[1]), on_held(0, u))
+
+    found = jax.lax.custom_linear_solve(matvec, rhs, functools.partial(on_held, 1), functools.partial(on_held, 2))
     return _loops.replicated_like(found, x)
 
 
@@ -193,8 +195,13 @@ def _linear_maps(system: System, x: PyTree, unsolved: float) -> tuple[Linear, Li
 
 def _with_dense_tangent(tree: PyTree) -> PyTree:
     """`tree`, with each leaf depending on all. `custom_linear_solve` cannot take a partly constant right side."""
-    zero = 0 * _tree.total((jnp.sum(_tree.widen(leaf).real) for leaf in jax.tree.leaves(tree)), tree)
+    zero = _zero_from(tree)
     return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), tree)
+
+
+def _zero_from(tree: PyTree) -> Array:
+    """A zero that depends on every leaf, as far as JAX can tell."""
+    return 0 * _tree.total((jnp.sum(_tree.widen(leaf).real) for leaf in jax.tree.leaves(tree)), tree)
 
 
 def _solve_symmetric(operator: Linear, rhs: PyTree, linear_solver: LinearSolver | None, unsolved: float) -> PyTree:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -18,6 +19,7 @@ from agdjax._core._problem import Problem, as_start, is_number, refuse_indices
 from agdjax._core._result import Result, warn_of_failure
 from agdjax._core._solver import Solver
 from agdjax._curvature._sensitivity import LinearSolver
+from agdjax._solve import _sums
 from agdjax._solve._loop import Solve
 from agdjax._solve._minimize import conclude, solve_request
 from agdjax._solve._request import Request, make_loop, make_request, step_limit
@@ -51,6 +53,7 @@ def minimize_batch(
 
     Instances run in stages of growing length. After each stage the unfinished ones are packed into new chunks, so the
     work follows the typical instance and not the slowest. The intermediates of `fun` exist for one chunk at a time.
+    A sum of terms has no stages: each chunk runs to its end.
 
     ```python
     import jax.numpy as jnp
@@ -78,13 +81,22 @@ def minimize_batch(
     if type(args) is not tuple:
         args, args_axes = (args,), args_axes if type(args_axes) is tuple else (args_axes,)
     given, x0 = x0, as_start("minimize_batch", x0, stacklevel=2)
-    (args, prox, x0), stacks = _split_batch((args, prox, x0), (args_axes, prox_axis, x0_axis))
-    problem = Problem(fun, args, prox, has_aux=has_aux, value_and_grad=value_and_grad)
+    exact, others = _sums.split(prox)
+    leaves, structure = jax.tree.flatten(others)
+    terms = exact, _sums.joined(others), [] if prox_axis is None else leaves
+    (args, (exact, *own), x0), stacks = _split_batch((args, terms, x0), (args_axes, prox_axis, x0_axis))
+    problem = Problem(fun, args, exact, has_aux=has_aux, value_and_grad=value_and_grad)
     if x0_axis is None:
         refuse_indices("minimize_batch", problem, given)
     request = make_request("minimize_batch", problem, x0, solver=solver, tol=tol)
-    limit, static = step_limit("minimize_batch", max_steps), {"chunk_size": chunk_size, "linear_solver": linear_solver}
-    result = call_compiled(_solve_batch, problem, request.point, request, stacks, limit, **static)
+    _sums.check_call("minimize_batch", others, request, solver=solver, linear_solver=linear_solver)
+    rest = request, stacks, step_limit("minimize_batch", max_steps)
+    if others:
+        stacked = _sums.stacked_for(lambda mine: jax.tree.unflatten(structure, mine or leaves), own[1], request.point)
+        result = call_compiled(_solve_sums, problem, request.point, *rest, own, stacked, chunk_size=chunk_size)
+    else:
+        static = {"chunk_size": chunk_size, "linear_solver": linear_solver}
+        result = call_compiled(_solve_batch, problem, request.point, *rest, **static)
     warn_of_failure(result, expected=())
     return released(result)
 
@@ -122,6 +134,42 @@ def _can_be_packed(stack: Array) -> bool:
     return len(stack) > 0 and jax.typeof(stack).sharding.spec[0] is None
 
 
+def _instance(example: PyTree, own: Stacks) -> PyTree:
+    leaves, structure = jax.tree.flatten(example)
+    return jax.tree.unflatten(structure, [own.get(i - len(leaves), leaf) for i, leaf in enumerate(leaves)])
+
+
+def _solve_sums(
+    problem: Problem,
+    request: Request,
+    stacks: Stacks,
+    max_steps: Array,
+    others: list[Any],
+    stacked: Callable[..., PyTree],
+    *,
+    chunk_size: int,
+) -> Result:
+    """`others` are g and the parameters of c."""
+
+    def solve(own: Stacks) -> Result:
+        instance, (term, parameters), x0 = _instance((problem, others, request.x0), own)
+        rows = _sums.rows_with(term, stacked, parameters)
+        return _sums.solve(instance, rows, dataclasses.replace(request, x0=x0), max_steps)
+
+    if not all(map(_can_be_packed, stacks.values())):
+        return jax.vmap(solve)(stacks)
+    return _in_chunks(solve, stacks, chunk_size)
+
+
+def _in_chunks(function: Callable[[Stacks], Result], stacks: Stacks, chunk_size: int) -> Result:
+    """`lax.map` would compile a solve once more for a last, shorter chunk. Here that repeats an instance instead."""
+    total = len(next(iter(stacks.values())))
+    size = min(chunk_size, total)
+    order = np.minimum(np.arange(total + -total % size), total - 1).reshape(-1, size)
+    chunks = jax.lax.map(lambda rows: jax.vmap(function)(jax.tree.map(lambda leaf: leaf[rows], stacks)), order)
+    return jax.tree.map(lambda leaf: leaf.reshape(order.size, *leaf.shape[2:])[:total], chunks)
+
+
 def _solve_batch(
     problem: Problem,
     request: Request,
@@ -131,13 +179,12 @@ def _solve_batch(
     chunk_size: int,
     linear_solver: LinearSolver | None,
 ) -> Result:
-    leaves, structure = jax.tree.flatten((problem, request.x0))
     total = len(next(iter(stacks.values())))
     size = min(chunk_size, total)
 
     def instance(own: Stacks) -> tuple[Problem, Request]:
-        problem, x0 = jax.tree.unflatten(structure, [own.get(i - len(leaves), leaf) for i, leaf in enumerate(leaves)])
-        return problem, dataclasses.replace(request, x0=x0)
+        mine, x0 = _instance((problem, request.x0), own)
+        return mine, dataclasses.replace(request, x0=x0)
 
     def begin(own: Stacks) -> Solve:
         problem, request = instance(own)

@@ -118,7 +118,7 @@ def minimize(
         if not (function is None or callable(function)):
             raise TypeError(f"minimize: `{name}` must be a function, not {function!r}.")
     limit, rule = step_limit("minimize", max_steps), None if stop is None else as_pytree(stop)
-    _sums.check_call(others, request, solver=solver, linear_solver=linear_solver)
+    _sums.check_call("minimize", others, request, solver=solver, linear_solver=linear_solver)
     static: dict[str, Any] = {"progress": bool(progress)}
     with _callback.watching(callback) as (watch, finish):
         request = dataclasses.replace(request, watch=watch)

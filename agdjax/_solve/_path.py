@@ -17,9 +17,10 @@ from agdjax._core._problem import Problem
 from agdjax._core._result import Result, warn_of_failure
 from agdjax._core._solver import Solver
 from agdjax._curvature._sensitivity import LinearSolver
+from agdjax._solve import _sums
 from agdjax._solve._minimize import solve_request
 from agdjax._solve._request import Request, make_request, step_limit
-from agdjax.prox._term import Term
+from agdjax.prox._term import Term, as_term
 
 
 def minimize_path(
@@ -49,7 +50,7 @@ def minimize_path(
     Arguments that are not listed here are those of `minimize`.
 
     Args:
-        prox: A function from a weight to a term, such as `agdjax.prox.l1`.
+        prox: A function from a weight to a term, such as `agdjax.prox.l1`. The term may be a sum.
         weights: The weights along the first axis. For a penalty, the largest first is fastest.
 
     Returns:
@@ -60,17 +61,26 @@ def minimize_path(
     weights = jnp.asarray(weights, float) if isinstance(weights, (list, tuple)) else jnp.asarray(weights)
     if weights.ndim == 0 or len(weights) == 0:
         raise ValueError("minimize_path: `weights` must be a sequence of at least one weight.")
-    terms = jax.vmap(prox)(weights)
+
+    def parts(weight: Array) -> tuple[Term, Term]:
+        exact, others = _sums.split(prox(weight))
+        return as_term(exact), _sums.joined(others)
+
+    def conditions(terms: tuple[Term, Term]) -> list[_checks.Condition]:
+        return terms[0]._conditions() + terms[1]._conditions()
+
+    terms, example = jax.vmap(parts)(weights), prox(weights[0])
     first = jax.tree.map(lambda leaf: leaf[0], terms)
-    problem = Problem(fun, args, first, has_aux=has_aux, value_and_grad=value_and_grad)
-    holds = jax.vmap(lambda term: [jnp.asarray(holds) for holds, _ in term._conditions()], axis_size=len(weights))(
-        terms
-    )
-    _checks.enforce(first.name, [(each, text) for each, (_, text) in zip(holds, first._conditions(), strict=True)])
+    others = _sums.split(example)[1]
+    name = example.name if others else first[0].name
+    problem = Problem(fun, args, first[0], has_aux=has_aux, value_and_grad=value_and_grad)
+    holds = jax.vmap(lambda own: [jnp.asarray(each) for each, _ in conditions(own)], axis_size=len(weights))(terms)
+    _checks.enforce(name, [(each, text) for each, (_, text) in zip(holds, conditions(first), strict=True)])
     request = make_request("minimize_path", problem, x0, solver=solver, tol=tol)
-    limit = step_limit("minimize_path", max_steps)
-    static = {"length": len(weights), "linear_solver": linear_solver}
-    result = call_compiled(_solve_path, problem, request.point, request, terms, limit, **static)
+    _sums.check_call("minimize_path", others, request, solver=solver, linear_solver=linear_solver)
+    stacked = _sums.stacked_for(lambda own: _sums.split(prox(own))[1], weights[0], request.point) if others else None
+    rest = request, terms, weights, stacked, step_limit("minimize_path", max_steps)
+    result = call_compiled(_solve_path, problem, request.point, *rest, linear_solver=linear_solver)
     warn_of_failure(result, expected=())
     return released(result)
 
@@ -78,16 +88,21 @@ def minimize_path(
 def _solve_path(
     problem: Problem,
     request: Request,
-    terms: Term,
+    terms: tuple[Term, Term],
+    weights: Array,
+    stacked: Callable[..., PyTree] | None,
     max_steps: Array,
     *,
-    length: int,
     linear_solver: LinearSolver | None,
 ) -> Result:
-    def solve_next(start: PyTree, term: Term) -> tuple[PyTree, Result]:
-        warm = dataclasses.replace(request, x0=start)
-        result = solve_request(problem._with_term(term), warm, max_steps, linear_solver=linear_solver)
+    def solve_next(start: PyTree, own: tuple[Term, Term, Array]) -> tuple[PyTree, Result]:
+        exact, others, weight = own
+        instance, warm = problem._with_term(exact), dataclasses.replace(request, x0=start)
+        if stacked is None:
+            result = solve_request(instance, warm, max_steps, linear_solver=linear_solver)
+        else:
+            result = _sums.solve(instance, _sums.rows_with(others, stacked, weight), warm, max_steps)
         # One bad weight must not spoil the start of the next.
         return jax.lax.stop_gradient(_tree.where(jnp.isfinite(result.value), result.x, start)), result
 
-    return jax.lax.scan(solve_next, jax.lax.stop_gradient(request.x0), terms, length)[1]
+    return jax.lax.scan(solve_next, jax.lax.stop_gradient(request.x0), (*terms, weights))[1]

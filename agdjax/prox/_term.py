@@ -270,8 +270,8 @@ def as_term(term: Any, argument: str = "prox") -> Term:
     if isinstance(term, Compound):
         raise ValueError(
             f"`{argument}` is `{term.name}`, a sum or a composed term, which has no prox in closed form. Only "
-            "`agdjax.minimize` takes one, as its whole `prox=`; `jax.vmap` of it solves many. For a part of x, use "
-            "`prox.composed(term, lambda x: part)`."
+            "`agdjax.minimize`, `minimize_batch` and `minimize_path` take one, as their whole `prox=`; for a history, "
+            "give `minimize` a `callback`. For a part of x, use `prox.composed(term, lambda x: part)`."
         )
     if term is None:
         return Zero()

@@ -48,6 +48,8 @@ SOLVERS_ONLY = {"auto": ("auto", {}, L1), "conjugate_gradient": ("conjugate_grad
 # Since format 2.
 METHODS |= {name: (name, {"step_size": 1.0, "strong_convexity": 0.05}, None) for name in ("item", "triple_momentum")}
 SOLVERS_ONLY |= {"auto_smooth": ("auto", {}, None), "auto_bounded": ("auto", {}, BOX)}
+# Since format 3.
+SOLVERS_ONLY |= {"auto_ball": ("auto", {}, prox.l1_ball(1.0))}
 
 
 def loss(x):

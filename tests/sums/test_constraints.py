@@ -100,3 +100,33 @@ def test_roundings_that_spoil_the_value_are_no_success():
     assert result.status == Status.PRECISION_FLOOR or (
         result.success and objective(np.float64(result.x)) < 1.003 * best
     )
+
+
+def below(limit, direction):
+    """The half-space direction·x ≤ limit, with the direction as a leaf of the term."""
+    return prox.composed(prox.box(-np.inf, limit), jax.tree_util.Partial(jnp.dot, direction))
+
+
+def distance(x, target):
+    return jnp.sum((x - target) ** 2) / 2
+
+
+def test_a_batch_of_sums_has_its_own_data_bounds_and_rows():
+    rng = np.random.default_rng(0)
+    targets, directions, limits = rng.normal(size=(4, 3)), rng.normal(size=(4, 3)), rng.normal(size=4)
+    terms = jax.tree.map(lambda *leaves: np.stack(leaves), *map(below, limits, directions))
+    options = {"prox": terms, "args_axes": (0,), "prox_axis": 0, "chunk_size": 2}
+    result = agdjax.minimize_batch(distance, np.zeros(3), (targets,), **options)
+    multipliers = np.maximum((targets * directions).sum(1) - limits, 0) / (directions**2).sum(1)
+    assert result.success.all() and multipliers.any()
+    np.testing.assert_allclose(result.x, targets - multipliers[:, None] * directions, atol=1e-6)
+    np.testing.assert_allclose(result.multipliers[0], multipliers, atol=1e-6)
+
+
+def test_a_path_of_sums_whose_rows_close_over_the_weight():
+    def term(weight):
+        return prox.nonnegative() + prox.composed(prox.l1(weight), lambda x: weight * jnp.diff(x))
+
+    result = agdjax.minimize_path(distance, np.zeros(2), np.array([0.0, 4.0]), prox=term, weights=[2.0, 1.0, 0.5])
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, [[2, 2], [1, 3], [0.25, 3.75]], atol=1e-6)

@@ -1,5 +1,7 @@
 """Solves of sums against planted solutions, CVXPY and finite differences. Tests share their compilations."""
 
+import functools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -68,12 +70,22 @@ def contradicted(data):
 
 def test_resuming():
     data, truth = planted(0)
-    first = solve(data, max_steps=5)
-    assert first.status == Status.MAX_STEPS and first.steps == 5
+    first = solve(data, max_steps=0)
+    assert first.status == Status.MAX_STEPS and first.steps == 0
     second = solve(data, state=first.state)
-    assert second.success and second.steps > 5 and max(verdicts(data, truth, second)) < 1e-5
+    assert second.success and max(verdicts(data, truth, second)) < 1e-5
     with pytest.raises(ValueError, match="do not match"):
         agdjax.minimize(jnp.sum, state=first.state)
+
+
+def test_resuming_in_the_middle_of_the_rounds():
+    signal = np.random.default_rng(0).normal(size=100)
+    call = functools.partial(agdjax.minimize, lambda x: jnp.sum((x - signal) ** 2) / 2, prox=prox.total_variation(1.0))
+    first = call(signal, max_steps=5)
+    assert first.status == Status.MAX_STEPS and first.steps == 5
+    second = call(state=first.state)
+    assert second.success and second.steps > 5
+    np.testing.assert_allclose(second.x, prox.total_variation_1d(1.0).prox(signal), atol=1e-5)
 
 
 def test_each_instance_has_its_own_status():

@@ -51,8 +51,8 @@ X = jnp.ones(3)
 REFUSALS = {
     "Problem": lambda: agdjax.Problem(jnp.sum, prox=SUM),
     "run": lambda: agdjax.run(jnp.sum, X, prox=SUM, solver=agdjax.fista(), num_steps=1),
-    "batch": lambda: agdjax.minimize_batch(jnp.sum, X[None], prox=SUM, x0_axis=0),
-    "path": lambda: agdjax.minimize_path(jnp.sum, X, prox=lambda w: prox.composed(prox.l1(w), jnp.diff), weights=[1]),
+    "batch": lambda: agdjax.minimize_batch(jnp.sum, X[None], prox=SUM, x0_axis=0, solver=agdjax.fista()),
+    "path": lambda: agdjax.minimize_path(jnp.sum, X, prox=prox.total_variation, weights=[1], solver=agdjax.fista()),
     "guarantee": lambda: agdjax.guarantee(agdjax.fista(0.1), 3, distance=1.0, prox=SUM),
     "wrapper": lambda: agdjax.optax.nesterov(0.1, prox=SUM),
     "proximal": lambda: agdjax.optax.proximal(learning_rate=0.1, prox=SUM),

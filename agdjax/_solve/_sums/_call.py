@@ -1,5 +1,7 @@
-"""What `minimize` does with a sum before it compiles: parting it, and checking the call."""
+"""What is done with a sum before it is compiled: parting it, and checking the call."""
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -27,37 +29,51 @@ def split(term: Any) -> tuple[Any, tuple[Term, ...]]:
     return None if first is None else parts.pop(first), tuple(parts)
 
 
-def check_call(others: tuple[Term, ...], request: Request, **unusable: Any) -> None:
+def check_call(owner: str, others: tuple[Term, ...], request: Request, **unusable: Any) -> None:
     if request.state is not None and isinstance(request.state, SumState) != bool(others):
         raise ValueError(
-            "minimize: `state` and `prox` do not match, as only one of them belongs to a sum or a composed term. Start "
+            f"{owner}: `state` and `prox` do not match, as only one of them belongs to a sum or a composed term. Start "
             "afresh from `state.x`."
         )
     knowledge = request.criteria.knowledge
     given = [name for name, value in unusable.items() if value is not None]
     given += [] if knowledge is None else ["gap_tol`, `strong_convexity` or `distance"]
     if others and given:
-        raise ValueError(f"minimize: a sum or a composed term, here with `{others[0].name}`, takes no `{given[0]}`.")
+        raise ValueError(f"{owner}: a sum or a composed term, here with `{others[0].name}`, takes no `{given[0]}`.")
 
 
 def rows_at(others: tuple[Term, ...], x: PyTree) -> Rows:
     """The terms as one g(c(x)). What c closes over becomes its leaves, so new arrays need no compilation."""
+    return Rows(joined(others), hoist(lambda x: _stacked(others, x), x))
 
-    def image(part: Term, x: PyTree) -> PyTree:
-        if not isinstance(part, Composed):
-            return x
-        with advising("fn"):
-            output = part.fn(release(x))
-        output = as_point(without_fixed(hold_fixed(output)), "fn(x)")
-        if not any(map(jnp.size, jax.tree.leaves(output))):
-            raise ValueError("composed: `fn` must return at least one number.")
-        return output
 
-    def stacked(x: PyTree) -> PyTree:
-        real = _tree.scalar_dtype(x)
-        wide = jnp.complex128 if real.itemsize == 8 else jnp.complex64
-        images = tuple(image(part, x) for part in others)
-        return jax.tree.map(lambda leaf: leaf.astype(wide if jnp.iscomplexobj(leaf) else real), images)
+def joined(others: tuple[Term, ...]) -> Term:
+    """g."""
+    return PerLeaf(tuple(part.term if isinstance(part, Composed) else part for part in others))
 
-    terms = tuple(part.term if isinstance(part, Composed) else part for part in others)
-    return Rows(PerLeaf(terms), hoist(stacked, x))
+
+def stacked_for(make: Callable[[PyTree], tuple[Term, ...]], example: PyTree, x: PyTree) -> Callable[..., PyTree]:
+    """c(parameters, x) for the many sums that `make(parameters)` gives. What they share is held once."""
+    return hoist(lambda parameters, x: _stacked(make(parameters), x), example, x)
+
+
+def rows_with(term: Term, stacked: Callable[..., PyTree], parameters: PyTree) -> Rows:
+    return Rows(term, jax.tree_util.Partial(operator.call, stacked, parameters))
+
+
+def _stacked(others: tuple[Term, ...], x: PyTree) -> PyTree:
+    real = _tree.scalar_dtype(x)
+    wide = jnp.complex128 if real.itemsize == 8 else jnp.complex64
+    images = tuple(_image(part, x) for part in others)
+    return jax.tree.map(lambda leaf: leaf.astype(wide if jnp.iscomplexobj(leaf) else real), images)
+
+
+def _image(part: Term, x: PyTree) -> PyTree:
+    if not isinstance(part, Composed):
+        return x
+    with advising("fn"):
+        output = part.fn(release(x))
+    output = as_point(without_fixed(hold_fixed(output)), "fn(x)")
+    if not any(map(jnp.size, jax.tree.leaves(output))):
+        raise ValueError("composed: `fn` must return at least one number.")
+    return output

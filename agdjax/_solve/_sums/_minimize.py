@@ -26,7 +26,13 @@ _FLOAT64_TOLERANCE, _FLOAT32_TOLERANCE = 1e-6, 1e-4
 
 
 def solve(
-    problem: Problem, rows: Rows, request: Request, max_steps: Array, stop: Callable[..., Any] | None, *, progress: bool
+    problem: Problem,
+    rows: Rows,
+    request: Request,
+    max_steps: Array,
+    stop: Callable[..., Any] | None = None,
+    *,
+    progress: bool = False,
 ) -> Result:
     """`solve_request` for f + h + g(c(x))."""
     rounds = _make_rounds(*jax.lax.stop_gradient((problem, rows, request, max_steps, stop)), progress)

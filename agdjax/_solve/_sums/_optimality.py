@@ -38,7 +38,7 @@ class Assessment(NamedTuple):
     drift: Array  # of the value, from the violation
     size: Array  # of x, in the metric
     typical: Array  # of one variable, but no more than the distance over which the objective doubles
-    is_blurred: Array  # the rows hold, and only their roundings spoil the value
+    is_blurred: Array  # the rows hold, and their roundings are enough to spoil the value
     is_contradictory: Array
 
 
@@ -64,14 +64,15 @@ def assess(
     typical = jnp.minimum(size, jnp.sqrt(metric.softness * level)) / spread
     excess = _vector.apply(jnp.maximum, error - rounding * (summands + reach * (peak / spread)), 0)
     shares = [_vector.ratio(part, summands + reach * typical) for part in (excess, abs(image - inside))]
-    work, worst, remoteness = _vector.reduce(sums=[abs(multipliers) * excess], maxima=shares)
+    works = [abs(multipliers) * part for part in (excess, summands)]
+    work, leverage, worst, remoteness = _vector.reduce(sums=works, maxima=shares)
     # Errors that are small beside an offset, or that are many, can still make a large one in the value.
     unrounded = rows.term._project((nearest + (image - nearest) * _vector.ratio(excess, error)).tree)
     drift = work + jnp.abs(rows.term._penalty(unrounded) - rows.term._penalty(nearest.tree))
     # Roundings add up over the rows. They excuse only so much of the value, unless they are all that there is of it.
     blur = jnp.abs(others - rows.term._penalty(nearest.tree))
     blur = jnp.where(blur < _NEARLY_ALL * level, blur / _MOST_BLUR, 0)
-    is_blurred, drift = (blur > drift) & (worst <= tol), jnp.maximum(drift, blur)
+    drift = jnp.maximum(drift, blur)
     violation = jnp.maximum(worst, _tree.ratio(drift, level, jnp.where(drift > 0, jnp.inf, 0)))
 
     # The inner problem's own test weakens as the penalty stiffens. This one does not depend on the penalty.
@@ -92,7 +93,7 @@ def assess(
         drift=drift,
         size=size,
         typical=typical,
-        is_blurred=is_blurred,
+        is_blurred=(worst <= tol) & (rounding * leverage > tol * level),
         is_contradictory=_is_contradictory(problem, metric, here, image - inside, adjoint) & (worst > tol),
     )
 

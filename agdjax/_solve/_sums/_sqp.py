@@ -26,10 +26,10 @@ from agdjax.prox._term import ElasticBox
 _MOST_TRIALS = 100
 # It ends with a step of ε to this power of the problem's width, after which the error is about the square of that.
 _LAST_STEP = 0.4
-# A step is accepted with the first fraction of the predicted gain. With the second, the next may be longer by the factor
-# by which a rejected one is cut.
+# A step is accepted with the first fraction of the predicted gain. With the second, the next may be longer by the
+# factor by which a rejected one is cut.
 _SUFFICIENT, _GOOD, _RADIUS_FACTOR = 0.1, 0.7, 4
-# A violation weighs this multiple of its multiplier, which makes the penalty exact, and this share of the largest slope.
+# A violation weighs this multiple of its multiplier, so the penalty is exact, and this share of the largest slope.
 _MARGIN, _LEAST_WEIGHT = 1.5, 0.01
 
 

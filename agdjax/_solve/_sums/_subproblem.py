@@ -4,8 +4,8 @@ Each row gets a variable p of its own. With H the Hessian of the Lagrangian and 
 
     ∇f·d + ½·dᵀHd + h(x + d) + g(p) + y·r + ‖r‖²/(2μ),  where r = c + Jd − p,
 
-and the next multipliers are y + r/μ. That is stabilised SQP (Wright, 1998). It has a minimiser even where the linearised
-constraints contradict each other or repeat themselves, and as μ is tiny it is otherwise Newton's step in x and y.
+and the next multipliers are y + r/μ. That is stabilised SQP (Wright, 1998). It has a minimiser even where the
+linearised constraints contradict each other or repeat themselves. As μ is tiny it is otherwise Newton's step in x, y.
 """
 
 from typing import NamedTuple

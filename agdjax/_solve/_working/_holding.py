@@ -95,6 +95,12 @@ class Held(Term):
     def _prox_by_block(self, v: PyTree, steps: PyTree) -> PyTree:
         return self.hold(self.term._prox_by_block(self._parked(v), steps))
 
+    def _project_by_block(self, x: PyTree, steps: PyTree) -> PyTree:
+        return self.hold(self.term._project_by_block(self._parked(x), steps))
+
+    def _skew(self, unit: PyTree) -> PyTree:
+        return self.term._skew(unit)
+
     def _parked(self, v: PyTree) -> PyTree:
         return jax.tree.map(jnp.where, self.is_free, v, _parking(self.term, self.place))
 
