@@ -11,7 +11,7 @@ import agdjax
 from tests.checkpoints import cases
 
 RUNS = cases.runs()
-FORMATS = {number: np.load(cases.FOLDER / f"format_{number}.npz") for number in (1, 2)}
+FORMATS = {number: np.load(cases.FOLDER / f"format_{number}.npz") for number in (1, 2, 3)}
 
 
 def unpickled(number):
@@ -75,11 +75,27 @@ def test_pickled_results_and_solvers_of_format_1():
         assert agdjax.minimize(cases.loss, cases.X0, prox=cases.L1, solver=solver, state=state).success
 
 
-def test_the_state_of_a_sum_resumes():
+def test_a_state_of_format_2_with_one_unit_for_a_ball(tmp_path):
+    old, (first, step, _) = (
+        pickle.loads((cases.FOLDER / "format_2_one_unit.pickle").read_bytes()),
+        RUNS["solver.auto_ball"],
+    )
+    assert_auto_resumes(old, cases.SOLVERS_ONLY["auto_ball"][2])
+    assert cases.loss(jax.jit(step)(old).x) < cases.loss(cases.X0)
+    like, checkpointer = jax.eval_shape(first), orbax.checkpoint.PyTreeCheckpointer()
+    checkpointer.save(tmp_path / "state", old)
+    for stored in jax.tree.leaves(old), checkpointer.restore(tmp_path / "state"):
+        state = agdjax.restore(like, stored)
+        assert state.memory.unit.shape == (3,) and old.memory.unit.shape == ()
+        jax.tree.map(np.testing.assert_array_equal, state, old)
+
+
+@pytest.mark.parametrize("number", [2, 3])
+def test_the_state_of_a_sum_resumes(number):
     like = jax.eval_shape(cases.sum_state)
-    for state in unpickled(2)["sum"], agdjax.restore(like, stored_leaves(2, "sum")):
+    for state in unpickled(number)["sum"], agdjax.restore(like, stored_leaves(number, "sum")):
         result = agdjax.minimize(cases.loss, state=state, prox=cases.SUM)
-        assert result.success and result.steps > state.step == 2
+        assert result.success and state.step == {2: 2, 3: 1}[number] and result.steps >= state.step + (number == 2)
         # The solution is (1, a, 1), where the term is 0.02·(1 − a).
         column, rest = cases.MATRIX[:, 1], cases.TARGET - cases.MATRIX @ [1, 0, 1]
         np.testing.assert_allclose(result.x, [1, (column @ rest + 0.02) / (column @ column), 1], atol=1e-4)
