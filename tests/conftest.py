@@ -24,7 +24,7 @@ SLOW_FILES = {
     *("test_compilation.py", "test_function_arguments.py", "test_other_code.py", "test_staleness.py"),
     *("test_floors.py", "test_steps.py", "test_units.py", "test_verdicts.py"),
     *("test_every_solver.py", "test_inputs.py", "test_many.py", "test_solves.py", "test_transformations.py"),
-    *("test_implicit.py", "test_linear_systems.py", "test_constraints.py", "test_working_sets.py"),
+    *("test_implicit.py", "test_linear_systems.py", "test_constraints.py", "test_working_sets.py", "test_large.py"),
 }
 
 

@@ -83,7 +83,7 @@ def minimize(
         value_and_grad: `True` if `fun` returns its gradient too, exactly as `jax.value_and_grad(f, has_aux=has_aux)`
             would; or a second function that does so.
         state: `result.state` of a solve of the same problem with the same solver, to resume in place of `x0`.
-            A dense model of f is not part of it, and is formed again.
+            A dense model of f or a working set is not part of it, and is formed again.
         stop: Your own rule, `stop(state) -> bool`, traced and tested after every update. It ends the solve with
             `Status.STOPPED`, unless that point passes the stopping test too. For a sum it is tested once a round.
         gap_tol: Succeed once the certificate `result.gap` is at most this. It replaces the default `tol`, and needs a

@@ -261,6 +261,12 @@ class Sum(Compound):
         return [condition for term in self.terms for condition in term._conditions()]
 
 
+def holds_function(terms: PyTree) -> bool:
+    """Whether code of the user's is a part of these terms."""
+    nodes = jax.tree.leaves(terms, is_leaf=lambda node: isinstance(node, jax.tree_util.Partial))
+    return any(map(callable, nodes))
+
+
 def summands(term: Term) -> tuple[Term, ...]:
     return term.terms if isinstance(term, Sum) else (term,)
 

@@ -14,6 +14,7 @@ from agdjax._core._result import Result
 from agdjax._core._solver import count
 from agdjax._solve import _progress
 from agdjax._solve._request import Request
+from agdjax._solve._sums import _large
 from agdjax._solve._sums._derivatives import differentiable
 from agdjax._solve._sums._lagrangian import Rows
 from agdjax._solve._sums._metric import METRIC_COST, Metric, metric_at
@@ -36,7 +37,10 @@ def solve(
 ) -> Result:
     """`solve_request` for f + h + g(c(x))."""
     rounds = _make_rounds(*jax.lax.stop_gradient((problem, rows, request, max_steps, stop)), progress)
-    (state, answer, status), metric = jax.lax.stop_gradient((rounds.run(), rounds.metric))
+    start = rounds.begin()
+    if _large.applies(rounds.problem, rounds.rows, start.state.x):
+        start = _large.proceed(rounds, start)
+    (state, answer, status), metric = jax.lax.stop_gradient((rounds.finish(start), rounds.metric))
     if progress:
         _progress.report(state.step, answer.value, answer.residual, is_last=True)
     x, multipliers, value = differentiable(problem, rows, metric, answer.x, answer.multipliers, answer.value, status)

@@ -9,6 +9,7 @@ from agdjax._base import _tree, _vector
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
+from agdjax._curvature._face import prox_step
 from agdjax._solve._sums._lagrangian import Linear, Rows, jacobian_of
 from agdjax._solve._sums._metric import Metric, norm, power, row_squares
 
@@ -23,6 +24,9 @@ _MOST_BLUR, _NEARLY_ALL = 20, 0.9
 _PROBES = 2
 # One gradient, one product with the adjoint, and the probes.
 ASSESSMENT_COST = 3
+# Among a million variables, two probes would make some one's forces seem a thousand times too weak.
+_FORCE_PROBES = 4
+BALANCE_COST = 2 + _FORCE_PROBES // 2
 # Constraints contradict each other if no feasible point lies within this many times the size of x.
 _FAR = 100
 
@@ -30,6 +34,7 @@ _FAR = 100
 class Assessment(NamedTuple):
     multipliers: Vector  # the next ones
     value: Array
+    level: Array  # the sum of the magnitudes of its parts
     stationarity: Array  # relative, as is the next
     violation: Array
     remoteness: Array  # the largest distance of a row from the domain of g, beside the numbers that it adds up
@@ -51,7 +56,7 @@ def assess(
     image, adjoint = rows.linearize(x)
     nearest, multipliers = rows.split(image, old, width)
     grad, inside = Vector.of(raw_grad), Vector(rows.term._project_by_block(image.tree, metric.rows.tree))
-    move = here - Vector(problem.prox._prox_by_block((here - steps * (grad + adjoint(multipliers))).tree, steps.tree))
+    move = here - prox_step(problem.prox, here, grad + adjoint(multipliers), steps)
 
     unit, reach, error = power(metric.columns, -0.5), power(metric.rows, 0.5), abs(image - nearest)
     exact, others = problem.prox._penalty(x), rows.term._penalty(inside.tree)
@@ -85,6 +90,7 @@ def assess(
     return Assessment(
         multipliers=multipliers,
         value=smooth + exact + others,
+        level=level,
         stationarity=_tree.ratio(imbalance, forces, jnp.where(imbalance > 0, jnp.inf, 0)),
         violation=violation,
         remoteness=remoteness,
@@ -96,6 +102,19 @@ def assess(
         is_blurred=(worst <= tol) & (rounding * leverage > tol * level),
         is_contradictory=_is_contradictory(problem, metric, here, image - inside, adjoint) & (worst > tol),
     )
+
+
+def is_balanced(problem: Problem, rows: Rows, metric: Metric, x: PyTree, found: Assessment, tol: Array) -> Array:
+    """Whether the net force on each variable is small beside its own forces, and could gain little over a way like x.
+
+    For a convex problem, that bounds by how much any point within ‖x‖ is better.
+    """
+    here, steps, adjoint = Vector.of(x), metric.steps(metric.softness), rows.linearize(x)[1]
+    grad, y, unit = Vector.of(problem.value_and_grad(x)[1]), found.multipliers, power(steps, 0.5)
+    imbalance = abs(here - prox_step(problem.prox, here, grad + adjoint(y), steps)) / steps
+    forces = abs(grad) + power(row_squares(adjoint, y, here, _FORCE_PROBES), 0.5) + metric.curvature * abs(here)
+    (is_uneven,) = _vector.reduce(maxima=[~(imbalance <= tol * forces)])
+    return ~is_uneven & (norm(imbalance * unit) * norm(here / unit) <= tol * found.level)
 
 
 def _is_contradictory(problem: Problem, metric: Metric, here: Vector, excess: Vector, adjoint: Linear) -> Array:

@@ -104,13 +104,19 @@ class Rounds:
     progress: bool
     watch: Callable[..., Array] | None
 
-    def run(self) -> tuple[SumState, Answer, Array]:
-        """The last state, the answer and the status. After a failure the answer is the best point that was assessed."""
+    @property
+    def inner_tol(self) -> Array:
+        return jnp.minimum(_INNER_SLACK * self.tol, jnp.sqrt(self.tol))
+
+    def begin(self) -> Outer:
         zero, none = _tree.scalar(0, self.first.x), jnp.zeros((), jnp.int32)
         unknown, records = zero + jnp.inf, jnp.full(3, jnp.inf, zero.dtype)
         measures = Measures(self.first_value, self.first.multipliers, unknown, unknown, zero, zero, records, none)
         state, has_converged = self._after_newton_steps()
-        start = Outer(state, measures, none + RUNNING, has_converged, none, _answer(self.first.x, measures))
+        return Outer(state, measures, none + RUNNING, has_converged, none, _answer(self.first.x, measures))
+
+    def finish(self, start: Outer) -> tuple[SumState, Answer, Array]:
+        """The last state, the answer and the status. After a failure the answer is the best point that was assessed."""
         end = _loops.while_loop(lambda outer: outer.status == RUNNING, self._advance, start)
         is_last = jnp.isin(end.status, np.array([Status.SUCCESS, Status.MAX_STEPS, Status.STOPPED], np.int32))
         return end.state, _tree.where(is_last, _answer(end.state.x, end.measures), end.best), end.status
@@ -146,7 +152,7 @@ class Rounds:
         level = jnp.abs(outer.measures.value) + jnp.abs(self.first_value) + self.metric.gain
         has_escaped = (found.value < -BLOW_UP * level) & (found.remoteness > jnp.sqrt(self.tol))
         inner = count(inner, fun=1, grad=ASSESSMENT_COST)
-        measures = self._measure(outer.measures, found, self._work(inner))
+        measures = self.measure(outer.measures, found, self._work(inner))
         if self.progress:
             _progress.report(inner.step, measures.value, measures.residual)
 
@@ -184,7 +190,7 @@ class Rounds:
             state.inner,
             # A round travels too little to show how wide the problem is.
             width=outer.measures.typical * jax.lax.rsqrt(metric.softness),
-            tol=jnp.where(confirms, jnp.minimum(_INNER_SLACK * self.tol, jnp.sqrt(self.tol)), self.eps),
+            tol=jnp.where(confirms, self.inner_tol, self.eps),
             budget=jnp.where(confirms, _CONFIRMING_GRADIENTS + self._work(state.inner), state.budget.astype(jnp.int32)),
             # Under `vmap` a finished instance goes through here too, and must not hold up the others.
             max_steps=jnp.where(outer.status == RUNNING, self.max_steps - (state.step - self.first.step), 0),
@@ -196,7 +202,7 @@ class Rounds:
         inner = count(fresh, failed.num_fun_evals, failed.num_grad_evals)
         return old._replace(step=failed.step, softness=old.softness / _STIFFENING, inner=inner)
 
-    def _measure(self, old: Measures, found: Assessment, work: Array) -> Measures:
+    def measure(self, old: Measures, found: Assessment, work: Array) -> Measures:
         errors = jnp.stack([jnp.maximum(found.stationarity, found.violation), found.stationarity, found.drift])
         has_halved = 2 * errors < old.records
         return Measures(

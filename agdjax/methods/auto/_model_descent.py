@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +11,7 @@ from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._curvature._face import prox_step
 from agdjax._curvature._noise import noise_in
+from agdjax.prox._term import holds_function
 
 # An iteration takes as long as reading n² entries of the data and this many more, for the prox and the loop.
 _OVERHEAD = 4096
@@ -32,8 +32,7 @@ class _Iterate(NamedTuple):
 
 def pays(problem: Problem, x: PyTree) -> bool:
     """A term that holds a function of the user's may be costly, or not convex as a line search needs it to be."""
-    nodes = jax.tree.leaves(problem.prox, is_leaf=lambda node: isinstance(node, jax.tree_util.Partial))
-    return _iterations(problem, x) >= _LEAST_ITERATIONS and not any(map(callable, nodes))
+    return _iterations(problem, x) >= _LEAST_ITERATIONS and not holds_function(problem.prox)
 
 
 def descend(

@@ -1,0 +1,79 @@
+"""Images and volumes in float32: the plain warm call, run to success, beside a bare loop that knows every constant.
+
+python -m benchmarks.images [times] [growth]
+"""
+
+import functools
+import sys
+
+import jax
+import numpy as np
+from skimage import restoration
+
+import agdjax
+from benchmarks import image_problems, timing
+
+# The bare loop stops this far above our value, so that digits which nobody asked for are not held against it.
+SLACK = 1e-6
+STRIDE, MOST_STEPS = 20, 6000
+PROBLEMS = {
+    "denoising, 512²": functools.partial(image_problems.denoising, 512),
+    "denoising, 56³": functools.partial(image_problems.volume, 56),
+    "inpainting, 256²": functools.partial(image_problems.inpainting, 256),
+    "deblurring, 256²": functools.partial(image_problems.deblurring, 256),
+    "non-negative deblurring, 256²": functools.partial(image_problems.stars, 256),
+}
+
+
+def call_for(problem):
+    return functools.partial(agdjax.minimize, problem.misfit, problem.observed, prox=problem.term)
+
+
+def shortest_loop(problem, value):
+    """The steps to that value and the call that takes them, with the best of three dual steps if it has a choice."""
+    has_choice, least, call = problem.weight and problem.forward is not image_problems.identity, MOST_STEPS, None
+    for stiffness in (0.1, 0.5, 2.5) if has_choice else (None,):
+        first, advance = image_problems.bare_loop(problem, stiffness)
+        carry, steps = first, 0
+        while steps < least and problem.objective(carry[0]) > value * (1 + SLACK):
+            carry, steps = advance(carry, STRIDE), steps + STRIDE
+        if call is None or steps < least:
+            least, call = steps, functools.partial(advance, first, steps)
+    return least, call
+
+
+def times():
+    timing.print_header("problem", "status", "gradients", "our ms", "bare steps", "its ms", "our time over its")
+    for name, make in PROBLEMS.items():
+        problem = make()
+        result = call_for(problem)()
+        steps, loop = shortest_loop(problem, problem.objective(result.x))
+        ours, its = timing.median_seconds({"ours": call_for(problem), "bare": loop}, repeats=3).values()
+        cells = f"{1e3 * ours:.0f}", steps, f"{1e3 * its:.0f}", f"{ours / its:.1f}×"
+        timing.print_row(name, result.status.name, result.num_grad_evals, *cells)
+
+    problem = image_problems.denoising(512)
+    options = {"weight": problem.weight, "eps": 0, "max_num_iter": 1000}
+    peer = functools.partial(restoration.denoise_tv_chambolle, np.asarray(problem.observed), **options)
+    ours, its = timing.median_seconds({"ours": call_for(problem), "peer": peer}, repeats=3).values()
+    excess = problem.objective(peer()) / problem.objective(call_for(problem)().x) - 1
+    print(f"\nscikit-image's 1,000 iterations take {its / ours:.1f} times as long, and end {excess:.0e} higher")
+
+
+def growth():
+    timing.print_header("side", "status", "gradients", "ns for a pixel and a gradient", "working memory in copies of x")
+    for side in 512, 1024, 2048:
+        problem = image_problems.denoising(side)
+        solve = jax.jit(lambda image, problem=problem: call_for(problem._replace(observed=image))())
+        compiled = solve.lower(problem.observed).compile()
+        call = functools.partial(compiled, problem.observed)
+        result, seconds = call(), timing.median_seconds({0: call}, repeats=1)[0]
+        pace = 1e9 * seconds / side**2 / int(result.num_grad_evals)
+        copies = compiled.memory_analysis().temp_size_in_bytes / problem.observed.nbytes
+        timing.print_row(side, result.status.name, result.num_grad_evals, f"{pace:.1f}", f"{copies:.0f}")
+
+
+if __name__ == "__main__":
+    for section in times, growth:
+        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            section()

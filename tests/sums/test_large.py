@@ -1,0 +1,86 @@
+"""Sums on images, which take primal–dual steps, against duality and the exact prox of each row's total variation."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import agdjax
+from agdjax import Status, prox
+from agdjax._base._vector import Vector
+from agdjax._solve._sums import _primal_dual
+from agdjax._solve._sums._call import rows_at
+from benchmarks import image_problems
+
+pytestmark = pytest.mark.filterwarnings("ignore::agdjax.ConvergenceWarning")
+IMAGE = np.float64(image_problems.denoising(64).observed)
+
+
+def along_rows(image, weight, trust=1.0, **options):
+    """Each row is a problem of its own, so `trust`, a factor of its whole objective, leaves the solution alone."""
+    trust, start = trust * jnp.ones((len(image), 1)), None if "state" in options else image
+    term = prox.total_variation(weight * trust, axes=1)
+    return agdjax.minimize(lambda x: jnp.sum(trust * (x - image) ** 2) / 2, start, prox=term, **options)
+
+
+def exactly(image, weight):
+    return jax.vmap(prox.total_variation_1d(weight).prox)(image)
+
+
+def test_the_multipliers_of_a_denoised_volume_prove_its_value():
+    problem = image_problems.volume(20)
+    result = agdjax.minimize(problem.misfit, problem.observed, prox=problem.term)
+    assert result.success and result.x.dtype == np.float32 and result.num_grad_evals < 1.5 * result.steps < 600
+    field = np.float64(result.multipliers[0])
+    field /= np.maximum(1, np.linalg.norm(field, axis=0) / problem.weight)
+    pull = jax.linear_transpose(image_problems.differences, field[0])(field)[0]
+    dual = np.sum(pull * np.float64(problem.observed) - pull**2 / 2)
+    assert 0 <= problem.objective(result.x) - dual < 1e-4 * dual
+
+
+def test_a_small_residual_is_no_success_while_rows_that_weigh_little_are_wrong():
+    even = along_rows(IMAGE, 0.2, max_steps=2000)
+    assert even.success
+    np.testing.assert_allclose(even.x, exactly(IMAGE, 0.2), atol=1e-4)
+    uneven = along_rows(IMAGE, 0.2, np.where(np.arange(64)[:, None] < 60, 1, 1e-10), max_steps=2000)
+    assert uneven.residual < 1e-6 and np.abs(uneven.x - even.x).max() > 1e-2 and not uneven.success
+
+
+def test_limits_callbacks_and_resuming():
+    seen = []
+    first = along_rows(IMAGE, 0.2, max_steps=50, callback=seen.append)
+    assert first.status == Status.MAX_STEPS and [state.step for state in seen] == list(range(1, 51))
+    np.testing.assert_array_equal(seen[-1].x, first.x)
+    second = along_rows(IMAGE, 0.2, state=first.state)
+    assert second.success and 50 < second.steps < 1.5 * along_rows(IMAGE, 0.2).steps
+    np.testing.assert_allclose(second.x, exactly(IMAGE, 0.2), atol=1e-4)
+
+
+def test_a_batch_with_bad_instances_and_its_derivative():
+    def solve(weights):
+        result = jax.vmap(along_rows)(np.stack([IMAGE, IMAGE, np.nan * IMAGE, IMAGE]), weights)
+        return result.value, result.status
+
+    weights = np.array([0.1, 0.3, 0.1, -1])
+    _, slopes, status = jax.jit(functools.partial(jax.jvp, solve, has_aux=True))((weights,), (np.ones(4),))
+    assert status.tolist() == [Status.SUCCESS, Status.SUCCESS, Status.NON_FINITE, Status.INVALID_INPUT]
+    np.testing.assert_allclose(slopes[:2], [np.abs(np.diff(exactly(IMAGE, w))).sum() for w in weights[:2]], rtol=1e-4)
+
+
+def test_only_a_quadratic_with_affine_rows_is_linear():
+    def is_linear(f, fn):
+        rows = rows_at((prox.composed(prox.l1(1.0), fn),), IMAGE)
+        return _primal_dual.is_linear_between(agdjax.Problem(f), rows, jnp.asarray(IMAGE), jnp.asarray(IMAGE.T))
+
+    assert is_linear(lambda x: jnp.sum(jnp.abs(jnp.fft.fft2(x) - 1) ** 2), lambda x: jnp.diff(x) + 1)
+    assert not is_linear(lambda x: jnp.sum(jnp.exp(x)), jnp.diff)
+    assert not is_linear(jnp.sum, jnp.abs)
+
+
+@pytest.mark.parametrize("outlier", [1.0, 1.3, 50.0, -1.0])
+def test_the_largest_eigenvalue_is_within_its_margin(outlier):
+    spectrum = jnp.linspace(0, 1, 10**5).at[123].set(outlier)
+    found = _primal_dual._largest_eigenvalue(lambda u: Vector(spectrum * u.tree), Vector(jnp.ones(10**5)))
+    assert np.isnan(found) if outlier < 0 else outlier <= _primal_dual._MARGIN * found <= 1.11 * outlier
