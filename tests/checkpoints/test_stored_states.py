@@ -95,7 +95,7 @@ def test_the_state_of_a_sum_resumes(number):
     like = jax.eval_shape(cases.sum_state)
     for state in unpickled(number)["sum"], agdjax.restore(like, stored_leaves(number, "sum")):
         result = agdjax.minimize(cases.loss, state=state, prox=cases.SUM)
-        assert result.success and state.step == {2: 2, 3: 1}[number] and result.steps >= state.step + (number == 2)
+        assert result.success and state.step == 2 and result.steps >= state.step + (number == 2)
         # The solution is (1, a, 1), where the term is 0.02·(1 − a).
         column, rest = cases.MATRIX[:, 1], cases.TARGET - cases.MATRIX @ [1, 0, 1]
         np.testing.assert_allclose(result.x, [1, (column @ rest + 0.02) / (column @ column), 1], atol=1e-4)
