@@ -152,6 +152,9 @@ class Loop:
             state=new, answer=answer, status=status, records=records, values=values, gradients=gradients
         )
 
+    def work_left(self, solve: Solve) -> Array:
+        return jnp.where(solve.is_running, _work_limit(self.max_steps) - solve.work(solve.state), 0)
+
     def _effort(self, solve: Solve, state: State, is_planned: Array | bool) -> Effort:
         """What the method plans, or else what the test needs. Where progress has stopped the survey is thorough."""
         plan, zero = self.method.plan(state), _tree.scalar(0, state.x)
@@ -159,7 +162,7 @@ class Loop:
         effort = Effort(solve.answer.unit, near, most_products(state), zero, zero, 0 * state.step)
         if plan is not None:
             effort = _tree.where(is_planned, plan.effort, effort._replace(unit=plan.effort.unit))
-        left = jnp.where(solve.is_running, _work_limit(self.max_steps) - solve.work(state), 0)
+        left = self.work_left(solve._replace(state=state))
         return effort._replace(
             near=jnp.where(solve.records.idle > int(plan is not None), jnp.inf, effort.near),
             most_products=jnp.minimum(effort.most_products, left),

@@ -153,6 +153,22 @@ def test_a_solve_that_is_cut_short_is_no_success_for_its_set_alone():
     assert statuses == {Status.MAX_STEPS, Status.SUCCESS}
 
 
+def test_a_noise_free_lasso_finds_its_five_variables_at_a_tiny_weight():
+    a, truth = np.random.default_rng(0).standard_normal((40, 100)), np.pad([1.0, -2, 3, 0.5, -1], (0, 95))
+    result = lasso(np.zeros(100), a, a @ truth, 1e-8 * np.abs(a @ truth @ a).max() / len(a))
+    assert result.success and result.num_grad_evals < 5000
+    np.testing.assert_allclose(result.x, truth, atol=1e-7)
+
+
+def test_the_weights_of_nearly_equal_gaussians_meet_their_optimality_conditions():
+    rng = np.random.default_rng(0)
+    points = rng.choice([-3.0, 0, 3], 300) + rng.standard_normal(300)
+    densities = np.exp(-((points[:, None] - np.linspace(-6, 6, 1000)) ** 2) / 2)
+    result = agdjax.minimize(lambda w: -jnp.mean(jnp.log(densities @ w)), np.full(1000, 1e-3), prox=prox.simplex())
+    assert result.success and result.num_grad_evals < 10_000 and np.count_nonzero(result.x) < 20
+    assert np.mean(densities.T / (densities @ result.x), axis=1).max() < 1 + 1e-9
+
+
 def test_a_nan_in_a_column_that_would_stay_at_zero_is_reported():
     a, b = wide(1, 100, rows=400)
     a[3, 7] = np.nan

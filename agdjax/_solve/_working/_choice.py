@@ -13,7 +13,7 @@ from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._solve._working import _columns
 from agdjax._solve._working._columns import WHOLE, Choice, Parts, capacities
-from agdjax._solve._working._holding import Held, excesses
+from agdjax._solve._working._holding import Held, excesses, flat_excesses
 from agdjax._solve._working._program import NO_ORIGIN, Product, Program, read_program
 
 # With less data than this a gradient takes no longer than the rest of a step, and a set would only add to compilation.
@@ -54,11 +54,9 @@ class Layout(NamedTuple):
 
     def urges(self, problem: Problem, x: PyTree, grad: PyTree) -> Array:
         """The largest excess among the variables of each column."""
-        rows = zip(excesses(problem.prox, x, grad), jax.tree.leaves(x), strict=True)
-        leaves = [jnp.broadcast_to(jnp.inf if excess is None else excess, leaf.shape).ravel() for excess, leaf in rows]
+        flat = flat_excesses(problem.prox, x, grad)
         # The entry after the last is that of `NO_ORIGIN`.
-        flat = jnp.concatenate([*leaves, np.full(1, -np.inf, leaves[0].dtype)], dtype=leaves[0].dtype)
-        return jnp.where(jnp.isnan(flat), jnp.inf, flat)[self.product.origins].max(1)
+        return jnp.append(flat, np.full(1, -np.inf, flat.dtype))[self.product.origins].max(1)
 
     def choose(self, urges: Array, costs: Array | None, must_complete: Array) -> tuple[Choice, Array]:
         """The least rung that is large enough, filled by urge; and whether that leaves out none that is positive."""
@@ -92,14 +90,18 @@ class Layout(NamedTuple):
         return Problem(lambda point: program.value(term.hold(point), products), (), term), is_free
 
 
+def held_leaves(problem: Problem, x: PyTree) -> list[bool]:
+    """Whether the term can hold each leaf's variables. It is empty for a problem that must be left as it is."""
+    is_plain = not (problem._supplies_grad or _loops.is_stepping() or _loops.is_on_mesh((problem, x)))
+    if not is_plain or {leaf.dtype.name for leaf in jax.tree.leaves(x)} not in ({"float32"}, {"float64"}):
+        return []
+    return [excess is not None for excess in jax.eval_shape(lambda: excesses(problem.prox, x, x))]
+
+
 def layout_of(problem: Problem, x: PyTree) -> Layout | None:
     """None unless a working set is possible and pays, as far as the shapes tell."""
-    leaves = jax.tree.leaves(x)
-    sizes, dtypes = [leaf.size for leaf in leaves], {leaf.dtype.name for leaf in leaves}
-    is_plain = not (problem._supplies_grad or _loops.is_stepping() or _loops.is_on_mesh((problem, x)))
-    if not is_plain or sum(sizes) < _LEAST_COLUMNS or dtypes not in ({"float32"}, {"float64"}):
-        return None
-    holds = [excess is not None for excess in jax.eval_shape(lambda: excesses(problem.prox, x, x))]
+    sizes = [leaf.size for leaf in jax.tree.leaves(x)]
+    holds = held_leaves(problem, x) if sum(sizes) >= _LEAST_COLUMNS else []
     if not any(holds):
         return None
     program = read_program(lambda point: problem._value_and_aux(point)[0], x)

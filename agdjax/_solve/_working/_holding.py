@@ -34,6 +34,14 @@ def excesses(term: Term, x: PyTree, grad: PyTree) -> list[Array | None]:
     return list(map(_of_box, boxes, leaves, slopes)) if len(boxes) == len(leaves) else [None] * len(leaves)
 
 
+def flat_excesses(term: Term, x: PyTree, grad: PyTree) -> Array:
+    """`excesses` in one array. What the term does not hold, or what is NaN, is infinite."""
+    rows = zip(excesses(term, x, grad), jax.tree.leaves(x), strict=True)
+    leaves = [jnp.broadcast_to(jnp.inf if excess is None else excess, leaf.shape).ravel() for excess, leaf in rows]
+    flat = jnp.concatenate(leaves, dtype=_tree.scalar_dtype(x))
+    return jnp.where(jnp.isnan(flat), jnp.inf, flat)
+
+
 def _of_box(box: ElasticBox, x: Array, grad: Array) -> Array | None:
     smooth = ElasticBox(l2=box.l2)
     if all(part is box.l2 or (isinstance(part, float) and part == own) for part, own in zip(box, smooth, strict=True)):

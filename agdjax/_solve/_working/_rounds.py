@@ -13,7 +13,7 @@ from agdjax._core._result import Status
 from agdjax._solve._diagnosis import RUNNING
 from agdjax._solve._loop import Loop, Solve
 from agdjax._solve._working import _columns
-from agdjax._solve._working._choice import Layout, layout_of
+from agdjax._solve._working._choice import Layout
 from agdjax._solve._working._columns import WHOLE, Choice, Parts
 from agdjax.methods.auto import Auto
 
@@ -31,13 +31,9 @@ class _Round(NamedTuple):
     pause: Array  # the work at which the set is reviewed
 
 
-def proceed(loop: Loop, solve: Solve) -> Solve:
-    """`loop.proceed(solve)`, on working sets where they pay."""
-    # A named method keeps its iterates, and a certificate needs the whole gradient at every survey.
-    may_shorten = isinstance(loop.method, Auto) and loop.criteria.knowledge is None
-    layout = layout_of(loop.problem, solve.state.x) if may_shorten else None
-    if layout is None:
-        return loop.proceed(solve)
+def proceed(loop: Loop, layout: Layout, solve: Solve, pause: Array | None) -> Solve:
+    """`loop.proceed(solve, pause)` on working sets."""
+    last = jnp.iinfo(jnp.int32).max if pause is None else pause
     data, none = layout.data(solve.state.x), jnp.zeros((), jnp.int32)
     costs = _columns.costs(layout.product, data[layout.main])
 
@@ -46,13 +42,16 @@ def proceed(loop: Loop, solve: Solve) -> Solve:
         is_alone = ~_loops.is_batched(old.solve.status)
         problem, is_free = layout.restricted(loop.problem, old.solve.state.x, old.choice, old.parts)
         part = dataclasses.replace(loop, problem=problem, is_free=Vector(is_free))
-        solve = _until(part, old.solve, jnp.where(is_alone, old.pause, jnp.iinfo(jnp.int32).max))
+        solve = _until(part, old.solve, jnp.where(is_alone, jnp.minimum(old.pause, last), last))
         new, is_new = _review(loop, layout, costs, old._replace(solve=solve), is_alone)
         choice, is_new = jax.tree.map(_loops.batch_max, (new.choice, is_new))
         return new._replace(choice=choice, parts=layout.gathered(data, choice, old.parts, is_new))
 
+    def goes_on(now: _Round) -> Array:
+        return _loops.batch_max(now.solve.is_running & (now.solve.work(now.solve.state) < last))
+
     first = _Round(solve, layout.everything(), layout.blanks(data), none, none)
-    return _loops.while_loop(lambda now: _loops.batch_max(now.solve.is_running), one_round, first).solve
+    return _loops.while_loop(goes_on, one_round, first).solve
 
 
 def _until(loop: Loop, solve: Solve, pause: Array) -> Solve:

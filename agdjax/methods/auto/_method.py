@@ -85,7 +85,7 @@ class Auto(Method):
         return self.step(problem, _loops.update_where(self.plan(state).is_due, with_survey, state))
 
     def step(self, problem: Problem, state: State) -> State:
-        kind = _model if _has_model(state) else _kind_of_step(problem.prox, state.x)
+        kind = _model if has_model(state) else _kind_of_step(problem.prox, state.x)
         return kind.step(problem, count(state, 1, 1))
 
     def enter(self, problem: Problem, state: State) -> State:
@@ -106,7 +106,7 @@ class Auto(Method):
         return own._replace(step_size=_search.bounded(own.step_size / _step_unit(own)))
 
     def unwrap(self, state: State) -> State:
-        if _has_model(state):
+        if has_model(state):
             state = _restarted(state, state.memory.history.cheap.first_history(Vector.of(state.x)))
         return state._replace(step_size=state.step_size * _step_unit(state))
 
@@ -114,7 +114,7 @@ class Auto(Method):
         schedule, aim = state.memory.schedule, _aim(state.x)
         is_first, is_due = schedule.interval == 0, (schedule.wait <= 0) | schedule.has_settled
         # A matrix is paid for whether or not a step uses it. A model's first step does.
-        takes_newton = (~is_first | (is_dense(state.x) and not _has_model(state))) & self.uses_newton
+        takes_newton = (~is_first | (is_dense(state.x) and not has_model(state))) & self.uses_newton
         # The steps since the last survey have gone at least this far.
         radius = jnp.maximum(schedule.radius, jnp.sqrt(jnp.maximum(schedule.decrease, 0)))
         effort = Effort(
@@ -143,14 +143,14 @@ class Auto(Method):
 
         # Surveys whose Newton steps do not pay take at most a third of the work, and ever less while none is early.
         # One that renews a model always pays.
-        longer = jnp.where((old.wait > 0) | _has_model(state), 0, old.interval + (old.interval >> 1))
+        longer = jnp.where((old.wait > 0) | has_model(state), 0, old.interval + (old.interval >> 1))
         interval = jnp.clip(jnp.maximum(longer, 2 * cost), _FIRST_WAIT, _LONGEST_WAIT)
         forcing, radius = _tree.where(is_first, (FIRST_FORCING, kind.FIRST_RADIUS), (old.forcing, old.radius))
         aim = zero + _aim(state.x)
         if not is_dense(state.x):
             aim = jnp.where(survey.is_thorough & ~is_first, _AIM_CUT * old.aim, aim)
         schedule = Schedule(interval, interval, aim, zero, jnp.asarray(False), forcing, radius)
-        if _has_model(state):
+        if has_model(state):
             memory = memory._replace(history=_model.after_survey(memory.history, survey))
         memory = memory._replace(
             value=point.value, grad=point.grad.tree, unit=point.unit.tree, line=line, schedule=schedule
@@ -162,7 +162,7 @@ class Auto(Method):
         return count(state._replace(query=target.like(state.x), step_size=step_size, memory=memory), fun=1, grad=cost)
 
 
-def _has_model(state: State) -> bool:
+def has_model(state: State) -> bool:
     return isinstance(getattr(state.memory, "history", None), _model.Model)
 
 
