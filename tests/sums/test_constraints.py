@@ -52,6 +52,37 @@ def test_a_non_convex_problem_is_solved_from_near_its_start_and_from_its_solutio
     assert again.success and again.value == pytest.approx(optimum, rel=accuracy)
 
 
+def test_a_steep_start_hides_no_error_at_the_end():
+    target = np.array([2, 1, 0.5])
+    term = prox.composed(prox.box(-np.inf, 3.0), lambda x: jnp.sum(jnp.exp(x)))
+    solve = jax.jit(lambda x0: agdjax.minimize(lambda x: jnp.sum((x - target) ** 2), x0, prox=term))
+    for x0 in np.random.default_rng(0).uniform(-30, 30, (20, 3)):
+        result = solve(x0)
+        assert result.success and np.exp(result.x).sum() == pytest.approx(3)
+        np.testing.assert_allclose(2 * (target - result.x), result.multipliers[0] * np.exp(result.x), rtol=1e-5)
+
+
+def test_a_chemical_equilibrium_leaves_no_species_on_a_tiny_bound():
+    atoms = np.float32([[1, 0, 1, 1, 0, 0, 0], [4, 2, 0, 0, 2, 0, 1], [0, 1, 1, 2, 0, 2, 1]])
+    energies, totals = np.float32([2.3, -23.1, -24.1, -47.6, 0, 0, 2.8]), np.float32([2, 14, 3])
+    term = prox.box(1e-12, 10.0) + prox.composed(prox.box(totals, totals), lambda x: atoms @ x)
+    solve = jax.jit(lambda x0: agdjax.minimize(lambda x: x @ (energies + jnp.log(x / x.sum())), x0, prox=term))
+    for x0 in np.random.default_rng(0).uniform(0, 10, (8, 7)):
+        result = solve(np.float32(x0))
+        assert result.success and result.value == pytest.approx(-79.520109, rel=1e-4)  # by SLSQP in float64
+
+
+def test_a_ray_is_unbounded_only_if_it_is_feasible():
+    @jax.jit
+    def solve(matrix, upper):
+        term = prox.nonnegative() + prox.composed(prox.box(-np.inf, upper), lambda x: matrix @ x)
+        return agdjax.minimize(lambda x: -x[0] - 2 * x[1], np.zeros(2), prox=term)
+
+    assert solve(np.array([[-2.0, 3], [-1, 0]]), np.ones(2)).status == Status.UNBOUNDED
+    contradictory = solve(np.array([[1.0, 0], [-1, 0]]), np.array([1.0, -2]))
+    assert contradictory.status not in (Status.SUCCESS, Status.UNBOUNDED) and contradictory.violation > 0.01
+
+
 def test_the_rounds_alone_take_back_an_escape(monkeypatch):
     monkeypatch.setattr(_sqp, "applies", lambda *_: False)
     result = hs40(np.full(4, 0.8), tol=1e-7)

@@ -55,11 +55,10 @@ def test_an_optimal_value_of_zero_is_met_to_rounding(offset):
     rng = np.random.default_rng(0)
     A, x = np.float32(rng.normal(size=(30, 8))), np.float32(rng.normal(size=8) + offset)
     b = A @ x
-    result = agdjax.minimize(
-        lambda x: 0.0, np.full_like(x, offset), prox=prox.composed(prox.l1(1.0), lambda x: A @ x - b)
-    )
-    assert result.success and result.num_grad_evals < 3000
-    np.testing.assert_allclose(result.x, x, rtol=1e-5, atol=1e-5)
+    for x0 in np.full_like(x, offset), x:
+        result = agdjax.minimize(lambda x: 0.0, x0, prox=prox.composed(prox.l1(1.0), lambda x: A @ x - b))
+        assert result.success and result.num_grad_evals < 3000
+        np.testing.assert_allclose(result.x, x, rtol=1e-5, atol=1e-5)
 
 
 def contradicted(data):

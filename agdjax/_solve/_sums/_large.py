@@ -56,14 +56,14 @@ def applies(problem: Problem, rows: Rows, x: PyTree) -> bool:
     return size >= _LEAST_VARIABLES and data <= _MOST_DATA * size and is_plain
 
 
-def proceed(rounds: Rounds, outer: Outer) -> Outer:
+def proceed(rounds: Rounds, outer: Outer, wanted: Array) -> Outer:
     problem, rows, first = rounds.problem, rounds.rows, outer.state
     (size,) = _vector.reduce(maxima=[abs(Vector.of(first.x))])
     shift = jnp.where(size > 0, size, 1) * _vector.uniform(Vector.of(first.x))
     elsewhere = problem.prox._project((Vector.of(first.x) + shift).like(first.x))
     bounds = _primal_dual.bounds_at(problem, rows, rounds.metric, elsewhere)
     is_convex = jnp.isfinite(sum(jax.tree.leaves(bounds)))
-    suits = _primal_dual.is_linear_between(problem, rows, first.x, elsewhere) & is_convex & rounds.is_valid
+    suits = _primal_dual.is_linear_between(problem, rows, first.x, elsewhere) & is_convex & rounds.is_valid & wanted
 
     none, goes_on = jnp.zeros((), jnp.int32), suits & (rounds.max_steps > 0) & (first.step < _MOST_STEPS)
     cost = none + _primal_dual.BOUNDS_COST + _primal_dual.LINEARITY_COST
@@ -80,7 +80,8 @@ def proceed(rounds: Rounds, outer: Outer) -> Outer:
     softness = jnp.where(end.status == RUNNING, first.softness, state.softness)
     state = _tree.where(is_kept, state._replace(softness=softness), old)
     measures = _tree.where(is_kept, measures._replace(records=outer.measures.records), outer.measures)
-    return outer._replace(state=state, measures=measures, status=end.status)
+    counted = outer._replace(state=first._replace(inner=count(first.inner, cost, cost)))
+    return _tree.where(wanted, outer._replace(state=state, measures=measures, status=end.status), counted)
 
 
 def _advance(rounds: Rounds, first: SumState, bounds: _primal_dual.Bounds, old: _Round) -> _Round:

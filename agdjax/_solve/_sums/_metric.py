@@ -19,6 +19,10 @@ from agdjax.prox._term import Term
 _PROBES, _PROBE_NOISE = 8, 5
 # Of Sinkhorn's balancing. The second corrects the rows for the units that the first has found for the variables.
 _SWEEPS = 2
+# Squared lengths within this factor cost the test at most a digit.
+_ALIKE = 100
+# g is also read this share of a typical variable away. Most starts are further off, but not by `_ALIKE` times.
+_NEARBY = 0.03
 # The products that `metric_at` takes, in gradients. One with c′ or with its adjoint is half of one.
 METRIC_COST = 1 + _PROBES * (1 + _SWEEPS)
 
@@ -31,6 +35,7 @@ class Metric(NamedTuple):
     curvature: Vector  # of f, in each variable
     softness: Array  # at which the penalty is about as stiff as the objective
     gain: Array  # of a gradient step in f, with that stiffness
+    length: Array  # of x, of the way to the domain of g and of that step together, in the variables' units
 
     def steps(self, softness: Array) -> Vector:
         """The inverse of the inner problem's curvature in each variable."""
@@ -82,12 +87,30 @@ def metric_at(problem: Problem, rows: Rows, x: PyTree) -> Metric:
     inside = Vector(rows.term._project(image.tree))
     length = norm(image * weight) + norm((image - inside) * weight) + norm(here / unit)
     slope = norm(Vector.of(problem.value_and_grad(x)[1]) * unit)
-    log_curvature, curved = _mean_log(curvature / columns)
+    # The curvature at a mere trace of a variable, as on a tiny bound, says nothing of the others'.
+    is_trace = (abs(here) > 0) & (abs(here / unit) < _tree.epsilon(x) * length)
+    log_curvature, curved = _mean_log(_vector.where(is_trace, 0, curvature / columns))
     slope += _tree.ratio(jnp.abs(problem.prox._penalty(x)), length)
     stiffness = jnp.where(curved > 0, jnp.exp(log_curvature), _tree.ratio(slope, length))
-    stiffness += _tree.ratio(jnp.abs(rows.term._penalty(inside.tree)), length**2)
+    # At a solution g may vanish, though it is steep all around.
+    shift = _NEARBY * length / _vector.size(here) ** 0.5 * _vector.random_signs(image) / weight
+    nearby = rows.term._project((inside + shift).tree)
+    stiffness += _tree.ratio(jnp.maximum(*(jnp.abs(rows.term._penalty(p)) for p in (inside.tree, nearby))), length**2)
     softness = 1 / jnp.where((stiffness > 0) & (stiffness < jnp.inf), stiffness, 1)
-    return Metric(squares, columns, curvature, softness, slope * slope * softness)
+    return Metric(squares, columns, curvature, softness, slope * slope * softness, length + slope * softness)
+
+
+def blank_metric(problem: Problem, rows: Rows, x: PyTree) -> Metric:
+    """Something of the type of a metric, for a loop to start from."""
+    x_ones, row_ones = (_vector.apply(jnp.ones_like, abs(part)) for part in (Vector.of(x), Vector(rows.fn(x))))
+    columns, one = _pooled(problem.prox, x_ones), _tree.scalar(1, x)
+    return Metric(_pooled(rows.term, row_ones), columns, columns, one, one, one)
+
+
+def is_alike(one: Metric, other: Metric) -> Array:
+    widths, steps = [each.softness * each.rows for each in (one, other)], [m.steps(m.softness) for m in (one, other)]
+    differs = [_vector.reduce(maxima=[(a > _ALIKE * b) | (b > _ALIKE * a)])[0] for a, b in (widths, steps)]
+    return ~(differs[0] | differs[1])
 
 
 def _curvatures(hessian: Linear, ones: Vector) -> Vector:

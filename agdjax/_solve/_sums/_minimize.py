@@ -11,13 +11,12 @@ from agdjax._base import _checks, _tree
 from agdjax._core._formats import with_units_of
 from agdjax._core._problem import Problem
 from agdjax._core._result import Result
-from agdjax._core._solver import count
 from agdjax._solve import _progress
 from agdjax._solve._request import Request
-from agdjax._solve._sums import _large
+from agdjax._solve._sums import _passes
 from agdjax._solve._sums._derivatives import differentiable
 from agdjax._solve._sums._lagrangian import Rows
-from agdjax._solve._sums._metric import METRIC_COST, Metric, metric_at
+from agdjax._solve._sums._metric import blank_metric
 from agdjax._solve._sums._penalty import FIRST_BUDGET
 from agdjax._solve._sums._rounds import Rounds, SumState
 from agdjax._solve._tolerances import precision
@@ -37,10 +36,8 @@ def solve(
 ) -> Result:
     """`solve_request` for f + h + g(c(x))."""
     rounds = _make_rounds(*jax.lax.stop_gradient((problem, rows, request, max_steps, stop)), progress)
-    start = rounds.begin()
-    if _large.applies(rounds.problem, rounds.rows, start.state.x):
-        start = _large.proceed(rounds, start)
-    (state, answer, status), metric = jax.lax.stop_gradient((rounds.finish(start), rounds.metric))
+    end, metric = jax.lax.stop_gradient(_passes.run(rounds, is_resumed=request.state is not None))
+    state, answer, status = end.state, end.answer, end.status
     if progress:
         _progress.report(state.step, answer.value, answer.residual, is_last=True)
     x, multipliers, value = differentiable(problem, rows, metric, answer.x, answer.multipliers, answer.value, status)
@@ -64,13 +61,13 @@ def solve(
 def _make_rounds(
     problem: Problem, rows: Rows, request: Request, max_steps: Array, stop: Callable[..., Any] | None, progress: bool
 ) -> Rounds:
-    first, metric = _first_state(problem, rows, request)
+    first = _first_state(problem, rows, request)
     eps, criteria = precision(problem, first.x), request.criteria
     default = _FLOAT64_TOLERANCE if eps <= jnp.finfo(jnp.float64).eps else max(_FLOAT32_TOLERANCE, 4 * eps)
     return Rounds(
         problem=problem,
         rows=rows,
-        metric=metric,
+        metric=blank_metric(problem, rows, first.x),
         method=request.method,
         first=first,
         first_value=problem._objective(first.x) + rows.term._penalty(rows.term._project(rows.fn(first.x))),
@@ -84,14 +81,13 @@ def _make_rounds(
     )
 
 
-def _first_state(problem: Problem, rows: Rows, request: Request) -> tuple[SumState, Metric]:
+def _first_state(problem: Problem, rows: Rows, request: Request) -> SumState:
     x = problem.prox._project(request.point)
-    metric, zeros = metric_at(problem, rows, x), _tree.zeros_like(rows.fn(x))
-    inner = request.method.init(problem, x)
-    state = SumState(x, inner.step, zeros, metric.softness, _tree.scalar(FIRST_BUDGET, x), inner)
+    inner, zeros = request.method.init(problem, x), _tree.zeros_like(rows.fn(x))
+    state = SumState(x, inner.step, zeros, _tree.scalar(1, x), _tree.scalar(FIRST_BUDGET, x), inner)
     if request.state is not None:
         stored = with_units_of(state, request.state)
         if jax.tree.map(jnp.shape, stored) != jax.tree.map(jnp.shape, state):
             raise ValueError("minimize: `state` does not come from a sum of these terms. Start afresh from `state.x`.")
         state = stored._replace(x=x, inner=stored.inner._replace(x=x))
-    return state._replace(inner=count(state.inner, fun=2, grad=METRIC_COST)), metric
+    return state

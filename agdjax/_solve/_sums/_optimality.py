@@ -27,6 +27,7 @@ ASSESSMENT_COST = 3
 # Among a million variables, two probes would make some one's forces seem a thousand times too weak.
 _FORCE_PROBES = 4
 BALANCE_COST = 2 + _FORCE_PROBES // 2
+NUDGE_COST = 2
 # Constraints contradict each other if no feasible point lies within this many times the size of x.
 _FAR = 100
 
@@ -65,10 +66,12 @@ def assess(
 
     # A row is judged against the numbers that it adds up.
     summands = abs(nearest) + power(row_squares(jacobian_of(adjoint, image), here, image, _PROBES), 0.5)
-    summands += _BORROWED * width * abs(multipliers)
+    summands += _vector.apply(jnp.minimum, _BORROWED * width * abs(multipliers), reach * metric.length)
     typical = jnp.minimum(size, jnp.sqrt(metric.softness * level)) / spread
     excess = _vector.apply(jnp.maximum, error - rounding * (summands + reach * (peak / spread)), 0)
-    shares = [_vector.ratio(part, summands + reach * typical) for part in (excess, abs(image - inside))]
+    # A variable that runs away must not lend its size to the rows that it leaves violated.
+    floors = (excess, typical), (abs(image - inside), jnp.minimum(typical, metric.length))
+    shares = [_vector.ratio(part, summands + reach * floor) for part, floor in floors]
     works = [abs(multipliers) * part for part in (excess, summands)]
     work, leverage, worst, remoteness = _vector.reduce(sums=works, maxima=shares)
     # Errors that are small beside an offset, or that are many, can still make a large one in the value.
@@ -115,6 +118,34 @@ def is_balanced(problem: Problem, rows: Rows, metric: Metric, x: PyTree, found: 
     forces = abs(grad) + power(row_squares(adjoint, y, here, _FORCE_PROBES), 0.5) + metric.curvature * abs(here)
     (is_uneven,) = _vector.reduce(maxima=[~(imbalance <= tol * forces)])
     return ~is_uneven & (norm(imbalance * unit) * norm(here / unit) <= tol * found.level)
+
+
+def nudged(
+    problem: Problem, rows: Rows, metric: Metric, x: PyTree, multipliers: PyTree, tol: Array
+) -> tuple[PyTree, Array]:
+    """x with the tiny variables moved on that only seem to be at rest, and whether there are any.
+
+    Curvature excuses a force that a tiny move would reverse. The move is tried, since curvature can vanish within it,
+    as that of x·log x does near zero.
+    """
+    here = Vector.of(x)
+
+    def slope_at(point: PyTree) -> tuple[Vector, Vector]:
+        grad = Vector.of(problem.value_and_grad(point)[1])
+        return grad + rows.linearize(point)[1](Vector(multipliers)), abs(grad)
+
+    slope, own = slope_at(x)
+    size, steepness = _vector.reduce(maxima=[abs(here), abs(slope)])
+    shift = tol * size
+    step = _tree.ratio(shift, steepness)
+    force = (here - prox_step(problem.prox, here, slope, 0 * metric.columns + step)) * _tree.ratio(1, step)
+    is_excused = (abs(here) < shift) & (abs(force) > tol * own) & (abs(force) < shift * metric.curvature)
+    way = _vector.where(is_excused, force * -shift * _vector.ratio(1, abs(force)), 0)
+    there = problem.prox._project((here + way).like(x))
+    is_downhill = (force + slope_at(there)[0] - slope).inner(way) < 0
+    (is_any,) = _vector.reduce(maxima=[is_downhill])
+    moved = problem.prox._project(_vector.where(is_downhill, Vector.of(there), here).like(x))
+    return _tree.where(is_any, moved, x), is_any
 
 
 def _is_contradictory(problem: Problem, metric: Metric, here: Vector, excess: Vector, adjoint: Linear) -> Array:

@@ -23,7 +23,7 @@ from agdjax._solve._sums._inner import run_round
 from agdjax._solve._sums._lagrangian import Rows, augmented
 from agdjax._solve._sums._metric import Metric, power
 from agdjax._solve._sums._optimality import ASSESSMENT_COST, Assessment, assess
-from agdjax._solve._sums._penalty import adapt
+from agdjax._solve._sums._penalty import FIRST_BUDGET, adapt
 
 # The inner test need only rule out a long way along low curvature, so its `tol` is up to this many times looser.
 _INNER_SLACK = 100
@@ -55,7 +55,8 @@ class Measures(NamedTuple):
     multipliers: tuple[PyTree, ...]
     stationarity: Array
     violation: Array
-    typical: Array  # as in `Assessment`
+    remoteness: Array  # this and the next are as in `Assessment`
+    typical: Array
     peak: Array  # the largest size of x so far
     records: Array  # the residual, the stationarity and the drift, each when it last halved
     record_work: Array  # the gradients until the last of those
@@ -73,6 +74,7 @@ class Answer(NamedTuple):
     value: Array
     residual: Array
     violation: Array
+    remoteness: Array
 
 
 class Outer(NamedTuple):
@@ -83,9 +85,20 @@ class Outer(NamedTuple):
     failures: Array  # rounds in a row whose inner problem broke down
     best: Answer
 
+    @property
+    def has_succeeded(self) -> Array:
+        return self.status == int(Status.SUCCESS)
+
+    @property
+    def answer(self) -> Answer:
+        """After a failure it is the best point that was assessed."""
+        is_last = jnp.isin(self.status, np.array([Status.SUCCESS, Status.MAX_STEPS, Status.STOPPED], np.int32))
+        best = self.best._replace(violation=jnp.maximum(self.best.violation, self.best.remoteness))
+        return _tree.where(is_last, _answer(self.state.x, self.measures), best)
+
 
 def _answer(x: PyTree, measures: Measures) -> Answer:
-    return Answer(x, measures.multipliers, measures.value, measures.residual, measures.violation)
+    return Answer(x, measures.multipliers, measures.value, measures.residual, measures.violation, measures.remoteness)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,44 +116,78 @@ class Rounds:
     stop: Callable[[SumState], Any] | None
     progress: bool
     watch: Callable[..., Array] | None
+    start_work: Array | int = 0  # when the metric was measured
 
     @property
     def inner_tol(self) -> Array:
         return jnp.minimum(_INNER_SLACK * self.tol, jnp.sqrt(self.tol))
 
     def begin(self) -> Outer:
-        zero, none = _tree.scalar(0, self.first.x), jnp.zeros((), jnp.int32)
+        x, none = self.first.x, jnp.zeros((), jnp.int32)
+        measures, image = self._unmeasured(self.first, self.first_value), Vector(self.rows.fn(x))
+        (is_outside,) = _vector.reduce(maxima=[~(abs(image - Vector(self.rows.term._project(image.tree))) <= 0)])
+        distance = _tree.scalar(jnp.where(is_outside, jnp.inf, 0), x)
+        best = _answer(x, measures._replace(violation=distance, remoteness=distance))
+        return Outer(self.first, measures, none + RUNNING, jnp.asarray(False), none, best)
+
+    def restarted(self, outer: Outer, keeps_state: Array) -> Outer:
+        """`outer` without what was learnt in another metric. Only an exactly feasible point is so in every one."""
+        old, best = outer.state, outer.best
+        # Newton steps find the multipliers at once, and rounds only slowly.
+        keeps_multipliers = outer.has_succeeded & (not _sqp.applies(self.problem, self.rows, old.x))
+        inner = self.method.init(self.problem, old.x)._replace(step=old.step)
+        state = old._replace(
+            multipliers=_vector.where(keeps_multipliers, Vector(old.multipliers), 0).tree,
+            softness=self.metric.softness,
+            budget=_tree.scalar(FIRST_BUDGET, old.x),
+            inner=count(inner, old.inner.num_fun_evals, old.inner.num_grad_evals),
+        )
+        best = best._replace(remoteness=jnp.where(best.remoteness > 0, jnp.inf, best.remoteness))
+        state, none = _tree.where(keeps_state, old, state), 0 * outer.failures
+        return Outer(state, self._unmeasured(state, outer.measures.value), none + RUNNING, none > 0, none, best)
+
+    def finish(self, start: Outer, wanted: Array) -> Outer:
+        idle = start._replace(status=jnp.where(wanted, start.status, int(Status.STOPPED)))
+        end = _loops.while_loop(lambda outer: outer.status == RUNNING, self._advance, idle)
+        return end._replace(status=jnp.where(wanted, end.status, start.status))
+
+    def has_fallen(self, outer: Outer) -> Array:
+        """Whether the solve has failed where the value is beyond all proportion to the first."""
+        return ~outer.has_succeeded & (outer.measures.value < self._abyss(0))
+
+    def _abyss(self, value: Array | int) -> Array:
+        return -BLOW_UP * (jnp.abs(value) + jnp.abs(self.first_value) + self.metric.gain)
+
+    def _unmeasured(self, state: SumState, value: Array) -> Measures:
+        zero, none = _tree.scalar(0, state.x), jnp.zeros((), jnp.int32)
         unknown, records = zero + jnp.inf, jnp.full(3, jnp.inf, zero.dtype)
-        measures = Measures(self.first_value, self.first.multipliers, unknown, unknown, zero, zero, records, none)
-        state, has_converged = self._after_newton_steps()
-        return Outer(state, measures, none + RUNNING, has_converged, none, _answer(self.first.x, measures))
+        return Measures(value, state.multipliers, unknown, unknown, unknown, zero, zero, records, none)
 
-    def finish(self, start: Outer) -> tuple[SumState, Answer, Array]:
-        """The last state, the answer and the status. After a failure the answer is the best point that was assessed."""
-        end = _loops.while_loop(lambda outer: outer.status == RUNNING, self._advance, start)
-        is_last = jnp.isin(end.status, np.array([Status.SUCCESS, Status.MAX_STEPS, Status.STOPPED], np.int32))
-        return end.state, _tree.where(is_last, _answer(end.state.x, end.measures), end.best), end.status
-
-    def _after_newton_steps(self) -> tuple[SumState, Array]:
-        """The state for the first round, and whether that has only to confirm it."""
-        state, metric, watch = self.first, self.metric, self.watch
+    def after_newton_steps(self, outer: Outer, wanted: Array) -> Outer:
+        """If they converge, the next round has only to confirm their point."""
+        state, metric, watch = outer.state, self.metric, self.watch
         if not _sqp.applies(self.problem, self.rows, state.x):
-            return state, jnp.asarray(False)
+            return outer
 
         def tell(x: PyTree, steps: Array, is_new: Array) -> Array:
             assert watch is not None
             return watch(state.inner._replace(x=x, query=x, step=state.step + steps), is_new)
 
         units, old = power(metric.steps(metric.softness), 0.5), Vector(state.multipliers)
-        most = jnp.where(self.is_valid, self.max_steps, 0)
-        found = _sqp.newton_steps(self.problem, self.rows, state.x, old, units, most, watch and tell)
+        most = jnp.where(self.is_valid & wanted, self.max_steps - (state.step - self.first.step), 0)
+        lowest = self._abyss(0) / self.eps
+        found = _sqp.newton_steps(self.problem, self.rows, state.x, old, units, most, lowest, watch and tell)
         (stiffness,) = _vector.reduce(maxima=[metric.rows / found.width])
         softness = 1 / jnp.maximum(stiffness, 1 / metric.softness)
         inner = self.method.init(self.problem, found.x)._replace(step=state.step + found.steps)
         inner = count(inner, state.inner.num_fun_evals, state.inner.num_grad_evals)
         inner = count(inner, found.trials, found.trials * _sqp.trial_cost(state.x, old))
         new = state._replace(x=found.x, step=inner.step, multipliers=found.multipliers.tree, softness=softness)
-        return _tree.where(found.trials > 0, new._replace(inner=inner), state), found.has_converged
+        # Steps that run away are taken back, and the rounds find out whether the problem is unbounded.
+        has_run_away = ~found.has_converged & (found.value < self._abyss(0))
+        back = state._replace(step=inner.step, inner=inner._replace(x=state.x, query=state.x))
+        new = _tree.where(has_run_away, back, new._replace(inner=inner))
+        return _tree.where(found.trials > 0, outer._replace(state=new, is_unconfirmed=found.has_converged), outer)
 
     def _advance(self, outer: Outer) -> Outer:
         old, multipliers = outer.state, Vector(outer.state.multipliers)
@@ -149,10 +196,9 @@ class Rounds:
             self.problem, self.rows, self.metric, inner.x, multipliers, old.softness, outer.measures.peak, self.tol
         )
         # Where f is not convex a soft penalty lets it fall far out of the feasible set, and that round is taken back.
-        level = jnp.abs(outer.measures.value) + jnp.abs(self.first_value) + self.metric.gain
-        has_escaped = (found.value < -BLOW_UP * level) & (found.remoteness > jnp.sqrt(self.tol))
+        has_escaped = (found.value < self._abyss(outer.measures.value)) & (found.remoteness > jnp.sqrt(self.tol))
         inner = count(inner, fun=1, grad=ASSESSMENT_COST)
-        measures = self.measure(outer.measures, found, self._work(inner))
+        measures = self.measure(outer.measures, found, self.work(inner) - self.start_work)
         if self.progress:
             _progress.report(inner.step, measures.value, measures.residual)
 
@@ -179,8 +225,8 @@ class Rounds:
     def _is_better(self, new: Measures, old: Answer) -> Array:
         """A feasible point beats any other. Between two feasible ones the value decides."""
         least = _INNER_SLACK * self.tol
-        are_feasible = jnp.maximum(new.violation, old.violation) <= least
-        return jnp.where(are_feasible, new.value <= old.value, new.violation <= old.violation)
+        are_feasible = jnp.maximum(new.remoteness, old.remoteness) <= least
+        return jnp.where(are_feasible, new.value <= old.value, new.remoteness <= old.remoteness)
 
     def _inner_round(self, outer: Outer) -> tuple[State, Array]:
         state, metric, confirms = outer.state, self.metric, outer.is_unconfirmed
@@ -191,7 +237,7 @@ class Rounds:
             # A round travels too little to show how wide the problem is.
             width=outer.measures.typical * jax.lax.rsqrt(metric.softness),
             tol=jnp.where(confirms, self.inner_tol, self.eps),
-            budget=jnp.where(confirms, _CONFIRMING_GRADIENTS + self._work(state.inner), state.budget.astype(jnp.int32)),
+            budget=jnp.where(confirms, _CONFIRMING_GRADIENTS + self.work(state.inner), state.budget.astype(jnp.int32)),
             # Under `vmap` a finished instance goes through here too, and must not hold up the others.
             max_steps=jnp.where(outer.status == RUNNING, self.max_steps - (state.step - self.first.step), 0),
             watch=self.watch,
@@ -210,6 +256,7 @@ class Rounds:
             multipliers=found.multipliers.tree,
             stationarity=found.stationarity,
             violation=found.violation,
+            remoteness=found.remoteness,
             typical=found.typical,
             peak=jnp.maximum(old.peak, found.size),
             records=jnp.where(has_halved, errors, old.records),
@@ -217,9 +264,9 @@ class Rounds:
         )
 
     def _status(self, outer: Outer, is_met: Array, found: Assessment, is_unbounded: Array) -> Array:
-        state, measures, work = outer.state, outer.measures, self._work(outer.state.inner)
+        state, measures, work = outer.state, outer.measures, self.work(outer.state.inner)
         is_sound, has_broken_down = outer.failures == 0, outer.failures > _RETRIES
-        has_stalled = work > _PATIENCE * measures.record_work + _SPARE_PATIENCE
+        has_stalled = work - self.start_work > _PATIENCE * measures.record_work + _SPARE_PATIENCE
         # The value has fallen, but by a mere rounding of what any curvature would give over so long a way.
         has_run_away = (measures.value < -jnp.abs(self.first_value)) & (
             -measures.value * self.metric.softness < self.eps * measures.peak**2
@@ -237,5 +284,5 @@ class Rounds:
             (True, imposed_ending(self.stop, state, state.step - self.first.step, work, self.max_steps)),
         )
 
-    def _work(self, inner: State) -> Array:
+    def work(self, inner: State) -> Array:
         return inner.num_grad_evals - self.first.inner.num_grad_evals

@@ -35,6 +35,7 @@ _MARGIN, _LEAST_WEIGHT = 1.5, 0.01
 
 class Progress(NamedTuple):
     x: PyTree
+    value: Array
     multipliers: Vector
     width: Vector  # for each row, at which its penalty outweighs all negative curvature
     has_converged: Array
@@ -74,9 +75,10 @@ def newton_steps(
     multipliers: Vector,
     units: Vector,
     max_steps: Array,
+    lowest: Array,
     watch: Callable[[PyTree, Array, Array], Array] | None,
 ) -> Progress:
-    """`watch(x, steps, is_new)` is told of each trial, and returns zero."""
+    """They give up at a value below `lowest`. `watch(x, steps, is_new)` is told of each trial, and returns zero."""
     here, eps = Vector.of(x0), _tree.epsilon(x0)
     boxes: Any = flat_box(problem.prox, x0), flat_box(rows.term, multipliers.tree)
     start, unit, zero = _flat.flatten(here), _flat.spread(units, here), _tree.scalar(0, x0)
@@ -117,7 +119,7 @@ def newton_steps(
         return _Iterate(model, y, weights, radius, new, first, corrects, has_ended & ~corrects, steps, old.trials + 1)
 
     def proceeds(now: _Iterate) -> Array:
-        return ~now.has_ended & (now.trials < _MOST_TRIALS) & (now.steps < max_steps)
+        return ~now.has_ended & (now.trials < _MOST_TRIALS) & (now.steps < max_steps) & ~(now.model.value < lowest)
 
     y, none, no = _flat.flatten(multipliers), jnp.zeros((), jnp.int32), jnp.asarray(False)
     blank = Expansion(start, zero, 0 * start, 0 * y, 0 * jnp.outer(y, start), 0 * jnp.outer(start, start))
@@ -131,7 +133,7 @@ def newton_steps(
     y = jnp.where(has_converged & last.is_consistent, last.multipliers, end.multipliers)
     width = _flat.unflatten(_tree.ratio(faint(eps) ** 0.5 * last.norms**2, last.curvature, jnp.inf), multipliers)
     x = point(jnp.where(has_converged, last.x, end.model.x))
-    return Progress(x, _flat.unflatten(y, multipliers), width, has_converged, end.steps, end.trials)
+    return Progress(x, end.model.value, _flat.unflatten(y, multipliers), width, has_converged, end.steps, end.trials)
 
 
 def _violations(image: Array, box: ElasticBox) -> Array:
