@@ -169,6 +169,16 @@ def test_the_weights_of_nearly_equal_gaussians_meet_their_optimality_conditions(
     assert np.mean(densities.T / (densities @ result.x), axis=1).max() < 1 + 1e-9
 
 
+def test_columns_far_from_zero_are_solved():
+    a, b = wide(3, 5, rows=400)
+    result = lasso(np.zeros(COLUMNS), a + 20, b, 0.2)
+    assert result.success and result.num_grad_evals < 20_000
+    slope = ((a + 20) @ result.x - b) @ (a + 20) / len(b)
+    np.testing.assert_allclose(
+        slope, np.where(result.x == 0, slope.clip(-0.2, 0.2), -0.2 * np.sign(result.x)), atol=1e-8
+    )
+
+
 def test_a_nan_in_a_column_that_would_stay_at_zero_is_reported():
     a, b = wide(1, 100, rows=400)
     a[3, 7] = np.nan

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax._base import _flat, _loops, _tree
+from agdjax._base import _flat, _loops, _tree, _vector
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
@@ -70,7 +70,9 @@ def _descend(problem: Problem, x0: PyTree, budget: Array) -> _Descent:
     def step(old: _Descent) -> _Descent:
         value, grad, hessian = expansion_at(problem, old.x)
         start, urges = _flat.flatten(Vector(old.x)), flat_excesses(problem.prox, old.x, grad)
-        block = jax.lax.top_k(urges, size)[1]
+        # The support comes first, and if it does not fit, another part of it each time.
+        lots = _flat.flatten(_vector.uniform(Vector(urges), budget + old.steps))
+        block = jax.lax.top_k(jnp.minimum(urges, jnp.finfo(urges.dtype).max / 2 * (1 + lots)), size)[1]
 
         def column(index: Array) -> Array:
             direction = (jnp.arange(len(start), dtype=index.dtype) == index).astype(start.dtype)
