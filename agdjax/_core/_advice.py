@@ -59,6 +59,11 @@ def _remedy(error: Exception) -> str:
             "Its arrays have no values yet: branch and mask with `jnp.where` or `jax.lax.cond`, and use `jax.numpy` "
             "in place of `float` and `math`."
         )
+    if isinstance(error, jax.errors.UnexpectedTracerError):
+        return (
+            "It closes over an array of a transformation that has ended. To give each instance of a batch its own, "
+            "bind it with `jax.tree_util.Partial(function, array)`."
+        )
     if isinstance(error, (TypeError, IndexError, ValueError)) and "integer" in str(error):
         return f"Every number in x is a variable, and its integers become floats. {HOW_TO_HOLD_FIXED}"
     return "Call it by itself on the start to check it, or solve under `jax.disable_jit()` to step through it."

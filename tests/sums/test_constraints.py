@@ -72,6 +72,15 @@ def test_a_chemical_equilibrium_leaves_no_species_on_a_tiny_bound():
         assert result.success and result.value == pytest.approx(-79.520109, rel=1e-4)  # by SLSQP in float64
 
 
+def test_a_feasible_start_rules_out_a_contradiction():
+    def rows(x):
+        return x[2] ** 2 - x[0] ** 2 - x[1] ** 2, x @ x - 4
+
+    term = prox.box(0.0, np.array([np.inf, np.inf, 5])) + prox.composed(prox.nonnegative(), rows)
+    result = agdjax.minimize(lambda x: jnp.prod(x[0] - np.arange(1.0, 4)) + x[2], np.array([0, 0, 3.0]), prox=term)
+    assert result.success and result.value <= -4 + 1e-6 and min(rows(result.x)) > -1e-5
+
+
 def test_a_ray_is_unbounded_only_if_it_is_feasible():
     @jax.jit
     def solve(matrix, upper):
@@ -152,6 +161,12 @@ def test_a_batch_of_sums_has_its_own_data_bounds_and_rows():
     assert result.success.all() and multipliers.any()
     np.testing.assert_allclose(result.x, targets - multipliers[:, None] * directions, atol=1e-6)
     np.testing.assert_allclose(result.multipliers[0], multipliers, atol=1e-6)
+
+
+def test_a_closure_over_an_instance_gets_advice():
+    terms = jax.vmap(lambda row: prox.composed(prox.nonnegative(), lambda x: row @ x))(np.eye(3))
+    with pytest.raises(jax.errors.UnexpectedTracerError, match="Partial"):
+        agdjax.minimize_batch(distance, np.zeros(3), (np.eye(3),), prox=terms, args_axes=(0,), prox_axis=0)
 
 
 def test_a_path_of_sums_whose_rows_close_over_the_weight():

@@ -10,6 +10,7 @@ from agdjax._base import _loops, _tree, _vector
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
+from agdjax._curvature._noise import faint
 from agdjax._curvature._products import hessian_at
 from agdjax._solve._sums._lagrangian import Linear, Rows, jacobian_of
 from agdjax.prox._term import Term
@@ -23,8 +24,6 @@ _SWEEPS = 2
 _ALIKE = 100
 # g is also read this share of a typical variable away. Most starts are further off, but not by `_ALIKE` times.
 _NEARBY = 0.03
-# The products that `metric_at` takes, in gradients. One with c′ or with its adjoint is half of one.
-METRIC_COST = 1 + _PROBES * (1 + _SWEEPS)
 
 
 class Metric(NamedTuple):
@@ -51,14 +50,26 @@ def norm(vector: Vector) -> Array:
 
 
 def row_squares(matrix: Linear, weights: Vector, image: Vector, probes: int) -> Vector:
-    """An estimate of Σⱼ |matrixᵢⱼ·weightsⱼ|² for each i. `image` is any vector in the matrix's range."""
+    """Σⱼ |matrixᵢⱼ·weightsⱼ|² for each i, estimated if j outnumbers the probes. `image` is in the matrix's range."""
+    size = _vector.size(weights)
 
     def add(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
-        product = matrix(weights * _vector.uniform(abs(weights), carry[0]))
-        return carry[0] + 1, carry[1] + product.inner(product) * (12 / probes)  # a probe's variance is 1/12
+        if size <= probes:
+            is_own = _vector.apply(jnp.equal, _vector.positions(weights), carry[0].astype(jnp.uint32) - 1)
+            probe = _vector.where(is_own, weights, 0)
+        else:
+            probe = (12 / probes) ** 0.5 * weights * _vector.uniform(abs(weights), carry[0])  # its variance is 1/12
+        product = matrix(probe)
+        return carry[0] + 1, carry[1] + product.inner(product)
 
     start = _tree.scalar(1, weights), _vector.apply(jnp.zeros_like, abs(image))
-    return _loops.while_loop(lambda carry: carry[0] <= probes, add, start)[1]
+    return _loops.while_loop(lambda carry: carry[0] <= min(size, probes), add, start)[1]
+
+
+def metric_cost(x: PyTree, image: PyTree) -> int:
+    """Of `metric_at`, in gradients. A product with c′ or with its adjoint is half of one."""
+    variables, rows = (min(_vector.size(Vector(part)), _PROBES) for part in (x, image))
+    return 1 + 2 * min(variables, _PROBES // 2) + _SWEEPS * (variables + rows) // 2
 
 
 def metric_at(problem: Problem, rows: Rows, x: PyTree) -> Metric:
@@ -76,19 +87,19 @@ def metric_at(problem: Problem, rows: Rows, x: PyTree) -> Metric:
 
     start = _tree.scalar(0, x), abs(row_ones), _evened(curvature)
     _, squares, columns = _loops.while_loop(lambda carry: carry[0] < _SWEEPS, sweep, start)
-    squares, columns, curvature = (
-        _pooled(rows.term, squares),
-        _pooled(problem.prox, columns),
-        _pooled(problem.prox, curvature),
-    )
+    inside, weight = Vector(rows.term._project(image.tree)), power(_pooled(rows.term, squares), -0.5)
+    extent = norm(image * weight) + norm((image - inside) * weight)
+    # A variable with only a trace of a part in the rows may be on a tiny bound, or where c′ passes through zero. Its
+    # derivatives then say nothing of a fair move.
+    parts = abs(here) * power(columns, 0.5)
+    is_trace = (parts > 0) & (parts < faint(_tree.epsilon(x)) * (extent + norm(parts)))
+    usual = jnp.exp(_mean_log(_vector.where(is_trace, 0, columns))[0])
+    columns = _pooled(problem.prox, _vector.where(is_trace & (columns < usual), usual, columns))
+    squares, curvature = _pooled(rows.term, squares), _pooled(problem.prox, curvature)
 
     # Where f has no curvature, a slope over a length or a value over its square stands in for it.
-    unit, weight = power(columns, -0.5), power(squares, -0.5)
-    inside = Vector(rows.term._project(image.tree))
-    length = norm(image * weight) + norm((image - inside) * weight) + norm(here / unit)
-    slope = norm(Vector.of(problem.value_and_grad(x)[1]) * unit)
-    # The curvature at a mere trace of a variable, as on a tiny bound, says nothing of the others'.
-    is_trace = (abs(here) > 0) & (abs(here / unit) < _tree.epsilon(x) * length)
+    unit = power(columns, -0.5)
+    length, slope = extent + norm(here / unit), norm(Vector.of(problem.value_and_grad(x)[1]) * unit)
     log_curvature, curved = _mean_log(_vector.where(is_trace, 0, curvature / columns))
     slope += _tree.ratio(jnp.abs(problem.prox._penalty(x)), length)
     stiffness = jnp.where(curved > 0, jnp.exp(log_curvature), _tree.ratio(slope, length))

@@ -18,8 +18,8 @@ from agdjax._base._vector import Vector
 from agdjax._core._result import Status
 from agdjax._core._solver import count
 from agdjax._solve._diagnosis import RUNNING
-from agdjax._solve._sums import _large
-from agdjax._solve._sums._metric import METRIC_COST, Metric, is_alike, metric_at
+from agdjax._solve._sums import _large, _sqp
+from agdjax._solve._sums._metric import Metric, is_alike, metric_at, metric_cost
 from agdjax._solve._sums._optimality import NUDGE_COST, nudged
 from agdjax._solve._sums._rounds import Outer, Rounds
 
@@ -55,7 +55,8 @@ def run(rounds: Rounds, is_resumed: bool) -> tuple[Outer, Metric]:
 
 def _advance(rounds: Rounds, is_resumed: bool, old: _Pass) -> _Pass:
     start, is_first = old.outer.state.x, old.number == 0
-    found, outer = metric_at(rounds.problem, rounds.rows, start), _charged(old.outer, METRIC_COST)
+    found = metric_at(rounds.problem, rounds.rows, start)
+    outer = _charged(old.outer, metric_cost(start, old.outer.state.multipliers))
     is_stale = old.goes_on & (old.must_restart | ~is_alike(found, old.metric))
     restarts = is_stale & (old.number < _MOST_PASSES)
     metric, start_work = _tree.where(restarts, (found, rounds.work(outer.state.inner)), (old.metric, old.start_work))
@@ -78,7 +79,9 @@ def _advance(rounds: Rounds, is_resumed: bool, old: _Pass) -> _Pass:
     is_open = takes_rounds & ~is_repeated & ~jnp.isin(outer.status, _FINAL) & ~rounds.has_fallen(outer)
     goes_on = (outer.status == RUNNING) | is_nudged | (is_open & _has_moved(start, outer.state.x, rounds.inner_tol))
     last = _tree.where(takes_rounds, _Ending(outer.status, value, is_nudged), old.last)
-    return _Pass(outer, metric, start_work, old.number + 1, last, is_nudged, goes_on)
+    # Newton steps may well succeed from where the rounds have stalled.
+    may_recover = (outer.status == int(Status.STALLED)) & _sqp.applies(rounds.problem, rounds.rows, start)
+    return _Pass(outer, metric, start_work, old.number + 1, last, is_nudged | may_recover, goes_on)
 
 
 def _nudge(rounds: Rounds, outer: Outer, wanted: Array) -> tuple[Outer, Array]:

@@ -197,7 +197,10 @@ class Rounds:
         )
         # Where f is not convex a soft penalty lets it fall far out of the feasible set, and that round is taken back.
         has_escaped = (found.value < self._abyss(outer.measures.value)) & (found.remoteness > jnp.sqrt(self.tol))
-        inner = count(inner, fun=1, grad=ASSESSMENT_COST)
+        # Once a feasible point has been met a contradiction is a local trap, and the solve goes back to that point.
+        is_trapped = found.is_contradictory & (outer.best.remoteness <= self.tol)
+        refuge = _tree.where(is_trapped, old._replace(x=outer.best.x, multipliers=outer.best.multipliers), old)
+        has_escaped, inner = has_escaped | is_trapped, count(inner, fun=1, grad=ASSESSMENT_COST)
         measures = self.measure(outer.measures, found, self.work(inner) - self.start_work)
         if self.progress:
             _progress.report(inner.step, measures.value, measures.residual)
@@ -217,7 +220,9 @@ class Rounds:
         best = _tree.where(is_finite & self._is_better(measures, outer.best), _answer(inner.x, measures), outer.best)
         new = _tree.where(
             is_unbounded | ~is_finite | has_escaped,
-            Outer(self._retry(old, inner), outer.measures, outer.status, jnp.asarray(False), outer.failures + 1, best),
+            Outer(
+                self._retry(refuge, inner), outer.measures, outer.status, jnp.asarray(False), outer.failures + 1, best
+            ),
             Outer(state, measures, outer.status, is_unconfirmed, 0 * outer.failures, best),
         )
         return new._replace(status=self._status(new, holds & is_confirmed, found, is_unbounded | has_escaped))

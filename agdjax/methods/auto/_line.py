@@ -50,7 +50,9 @@ def try_point(problem: Problem, state: State, query: Vector) -> Tried:
     first, last, residual, size, length, has_moved = _vector.reduce(
         sums=(grad.inner(move), new_grad.inner(move), *squares), maxima=[~(abs(move) <= 0)]
     )
-    change, noise = _trial.measured_change(memory, value, (first, last), fraction < _trial.SHORT, _tree.epsilon(point))
+    # A small fraction of a vast step may still cross a ridge, which is no noise.
+    is_short = (fraction < _trial.SHORT) & (length < _trial.SHORT**2 * size)
+    change, noise = _trial.measured_change(memory, value, (first, last), is_short, _tree.epsilon(point))
     slope, gain = first + fraction * line.penalty, -change - fraction * line.penalty
     trial = _trial.Trial(point, value, new_grad, gain, slope, fraction, has_moved, residual, size)
     is_accepted = _trial.accepts(state, trial, (slope < 0) & (gain >= -_trial.SUFFICIENT_DECREASE * slope))
