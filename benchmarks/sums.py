@@ -1,4 +1,4 @@
-"""Sums against other solvers: python -m benchmarks.sums [gradients] [times] [memory] [image]. In CPU time."""
+"""Sums against other solvers: python -m benchmarks.sums [gradients] [times] [memory]. In CPU time."""
 
 import sys
 import time
@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import jaxopt
 import numpy as np
-from skimage import data, restoration
 
 import agdjax
 from agdjax import prox
@@ -83,29 +82,9 @@ def memory(size=2**16):
     print(f"{(3 * one - three) / 2:.0f} copies of x and {(three - one) / 2:.0f} of fn(x)", flush=True)
 
 
-def image(weight=0.1):
-    seen = np.float32(data.camera() / 255 + 0.1 * np.random.default_rng(0).standard_normal((512, 512)))
-    term = prox.total_variation(weight, isotropic=True)
-
-    def value(x):
-        return float(np.sum((np.float64(x) - seen) ** 2) / 2 + term.value(np.float64(x)))
-
-    def denoise(seen, steps):
-        return agdjax.minimize(lambda x: jnp.sum((x - seen) ** 2) / 2, seen, prox=term, max_steps=steps)
-
-    compiled = jax.jit(denoise).lower(seen, 100).compile()
-    print(f"temporary memory {compiled.memory_analysis().temp_size_in_bytes / seen.nbytes:.0f} images")
-    for steps in 100, 100_000:
-        seconds, result = timed(lambda steps=steps: compiled(seen, steps))
-        print(f"agdjax: {seconds:.1f}, {value(result.x):.2f},", result.status.name, result.num_grad_evals)
-    for options in {}, {"eps": 0, "max_num_iter": 1000}:
-        seconds, x = timed(lambda options=options: restoration.denoise_tv_chambolle(seen, weight, **options))
-        print(f"scikit-image {options}: {seconds:.1f}, {value(x):.2f}", flush=True)
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", agdjax.ConvergenceWarning)
-    for part in gradients, times, memory, image:
+    for part in gradients, times, memory:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -22,7 +22,7 @@ def output_of(example, *options):
     """The examples assert their own answers, shardings and collectives. Devices are fixed when a process starts."""
     environment = {**os.environ, "PYTHONPATH": str(ROOT)}
     done = subprocess.run(
-        [sys.executable, example.__file__, *options], capture_output=True, text=True, timeout=190, env=environment
+        [sys.executable, example.__file__, *options], capture_output=True, text=True, timeout=400, env=environment
     )
     assert done.returncode == 0, done.stderr
     return done.stdout

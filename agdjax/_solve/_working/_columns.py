@@ -12,9 +12,10 @@ from agdjax._base import _loops, _vector
 from agdjax._base._vector import Vector
 from agdjax._solve._working._program import Product
 
-# The shares of the data that a set may hold. Below the first a step's own work outweighs the product, and room for the
-# last is always reserved. The few columns that matter in a sparse matrix, such as common words, are often its fullest.
-_DENSE_SHARES, _SPARSE_SHARES = (1 / 24, 1 / 8), (1 / 12, 1 / 4)
+# The shares of the data that a set may hold. Below the first a step's own work outweighs the product. The second lies
+# midway in ratio from there to the whole, so that no set pays for more than five times its size. The few columns that
+# matter in a sparse matrix, such as common words, are often its fullest.
+_DENSE_SHARES, _SPARSE_SHARES = (1 / 24, 1 / 5), (1 / 12, 1 / 4)
 WHOLE = 2  # the rung after those: all of the data
 
 Parts = list[list[Array]]  # the data of each rung. Only that of the chosen one is current
