@@ -84,7 +84,7 @@ if __name__ == "__main__":
     chosen = [("auto", agdjax.minimize), ("fista", agdjax.minimize_batch), ("nesterov", agdjax.run)]
     if "--all" in sys.argv:
         chosen = [(name, entry) for name in SOLVERS for entry in (agdjax.minimize, agdjax.run, agdjax.minimize_batch)]
-        chosen.append(("sum", agdjax.minimize))
+    chosen.append(("sum", agdjax.minimize))
     if "--smooth" in sys.argv:
         chosen = [("auto_smooth", agdjax.minimize_batch)]
     if "--terms" in sys.argv:

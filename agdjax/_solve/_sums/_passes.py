@@ -48,8 +48,9 @@ def run(rounds: Rounds, is_resumed: bool) -> tuple[Outer, Metric]:
     """The ending, and the metric that it was judged in. That of `rounds` gives only the shapes."""
     outer, none, yes = rounds.begin(), jnp.zeros((), jnp.int32), jnp.asarray(True)
     first = _Pass(outer, rounds.metric, none, none, _Ending(outer.status, outer.measures.value, ~yes), yes, yes)
-    first = _loops.as_carry(first, lambda: (rounds.problem, rounds.rows))
-    end = _loops.while_loop(lambda now: now.goes_on, functools.partial(_advance, rounds, is_resumed), first)
+    end = _loops.while_loop(
+        lambda now: now.goes_on, functools.partial(_advance, rounds, is_resumed), _loops.as_carry(first)
+    )
     return end.outer, end.metric
 
 

@@ -125,7 +125,7 @@ def newton_steps(
     blank = Expansion(start, zero, 0 * start, 0 * y, 0 * jnp.outer(y, start), 0 * jnp.outer(start, start))
     stay = Step(start, y, zero, zero, 0 * y, 0 * y, 1 + 0 * y, zero, zero, ~no)
     first = _Iterate(blank, y, 0 * y, zero, stay, stay, no, no, none, none)
-    end = _loops.while_loop(proceeds, try_step, _loops.as_carry(first, lambda: (problem, rows)))
+    end = _loops.while_loop(proceeds, try_step, _loops.as_carry(first))
 
     # The last step is too short to need a trial, and is no step of its own.
     last = end.step

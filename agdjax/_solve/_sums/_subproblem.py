@@ -90,7 +90,8 @@ def minimiser(
     stiffness = jnp.where(stiffness > 0, stiffness, 1)
     penalty, shift = stiffness / eps**_WIDTH, stiffness * _SHIFT * eps ** (1 - _WIDTH)
 
-    coupling = jnp.concatenate([jacobian, -np.eye(len(norms), dtype=norms.dtype)], 1)
+    # `vmap` cannot concatenate a constant to a batch on an Explicit mesh.
+    coupling = jnp.pad(jacobian, [(0, 0), (0, len(norms))]) - np.eye(len(norms), size + len(norms), size, norms.dtype)
     matrix = jnp.pad(hessian + shift * np.eye(size, dtype=norms.dtype), (0, len(norms)))
     matrix += penalty * matmul(coupling.T, coupling)
     # A slope of one rounding leads the way down from a saddle.
