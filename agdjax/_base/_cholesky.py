@@ -11,18 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from agdjax._base import _loops
 from agdjax._base._tree import matmul
 
-# Rows that are eliminated one by one. Beyond them, matrix products are faster.
-_BLOCK = 16
+# A matrix of up to this many rows is eliminated row by row. Beyond them, products with blocks of the second are faster.
+_MOST_ROWS, _BLOCK = 48, 16
 
 
 def inverse_factor(matrix: Array) -> Array:
     """The lower triangular W for which W·matrix·Wᵀ = I. Its last entry is finite only if the matrix is positive."""
     size = len(matrix)
-    blocks = math.ceil(size / _BLOCK)
-    if blocks == 1:
+    if size <= _MOST_ROWS:
         return _by_elimination(matrix)
+    blocks = math.ceil(size / _BLOCK)
     width = math.ceil(size / blocks)
     identity = jnp.eye(blocks * width, dtype=matrix.dtype)
     padded = jnp.pad(matrix, (0, len(identity) - size)) + np.diag(np.arange(len(identity)) >= size).astype(matrix.dtype)
@@ -41,17 +42,15 @@ def inverse_factor(matrix: Array) -> Array:
 
 def _by_elimination(matrix: Array) -> Array:
     """In place: the columns that have been cleared hold the row operations that cleared them."""
-    columns = np.arange(len(matrix), dtype=np.int32)[None]
+    places = np.arange(len(matrix), dtype=np.int32)
 
     def eliminate(index: Array, matrix: Array) -> Array:
-        def take(array: Array, axis: int) -> Array:
-            return jax.lax.dynamic_index_in_dim(array, index, axis, allow_negative_indices=False)
+        row, is_pivot = _loops.take(matrix, index), places == index
+        # A kernel that ends in a division. XLA would fuse anything cheaper into the update, and copy the matrix first.
+        pivot = _loops.take(row, index) + 0 * row
+        pivot_row = jnp.where(is_pivot, 1, row) / (pivot * jax.lax.rsqrt(pivot))
+        multiples = jnp.where(places > index, pivot_row, jnp.where(is_pivot, -1, 0 * pivot_row))
+        return jnp.where(is_pivot[:, None] | is_pivot[None], 0, matrix) - multiples[:, None] * pivot_row[None]
 
-        row, is_cleared = take(matrix, 0), columns == index
-        scale = jax.lax.rsqrt(take(row, 1))
-        pivot_row = scale * jnp.where(is_cleared, 1, row)
-        below = jnp.where(is_cleared, 0, matrix) - (scale * row).T * pivot_row
-        finished = jnp.where(is_cleared.T, jnp.where(columns > index, 0, pivot_row), matrix)
-        return jnp.where(index < columns.T, below, finished)
-
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), eliminate, matrix)
+    eliminated = jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), eliminate, matrix)
+    return jnp.where(np.tri(len(matrix), dtype=bool), eliminated, 0)

@@ -55,6 +55,11 @@ def gather(sizes: Array, like: Vector) -> Vector:
     return unflatten(sizes, like, jnp.maximum)
 
 
+def diagonal(matrix: Array) -> Array:
+    """As a slice, which fuses with what reads it."""
+    return jax.lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+
+
 def on_rows(function: Callable[[Vector], Vector], like: Vector) -> Callable[[Array], Array]:
     """`function` for each row of a matrix: at once, or in turn if it cannot be batched, as a callback cannot."""
 
@@ -69,10 +74,10 @@ def on_rows(function: Callable[[Vector], Vector], like: Vector) -> Callable[[Arr
     return on_all
 
 
-def matrix_of(linear: Callable[[Vector], Vector], like: Vector) -> Array:
-    """The transposed matrix of a linear map, formed in pieces."""
+def matrix_of(linear: Callable[[Vector], Vector], like: Vector, columns: int = _COLUMNS) -> Array:
+    """The transposed matrix of a linear map, formed in pieces of at most so many columns."""
     size, flat = length(like), flatten(like)
-    pieces = math.ceil(size / _COLUMNS)
+    pieces = math.ceil(size / columns)
     width = math.ceil(size / pieces)
     basis = np.eye(pieces * width, size, dtype=flat.dtype) + jnp.zeros_like(flat)[None]
     if pieces == 1:

@@ -128,6 +128,11 @@ def computed_once(choice: Array) -> Array:
     return jnp.round(jnp.sqrt(choice.astype(jnp.float32) + 2) ** 2 - 2).astype(choice.dtype)
 
 
+def take(array: Array, index: Array) -> Array:
+    """`array[index]` for an index that is not negative, which spares the code that would wrap it."""
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
 def stack(arrays: list[Array]) -> Array:
     """`jnp.stack` as one elementwise kernel. XLA gives each operand of a long concatenation a kernel of its own."""
     shape = (len(arrays), *jnp.shape(arrays[0]))

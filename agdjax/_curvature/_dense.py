@@ -1,5 +1,7 @@
 """The curvature of few variables, as a matrix. It needs no probes, and it sees a saddle."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +12,9 @@ from agdjax._base._cholesky import inverse_factor
 from agdjax._base._tree import matmul
 from agdjax._base._vector import Vector
 from agdjax._curvature._face import Face, face_at
-from agdjax._curvature._interface import Curvature
+from agdjax._curvature._interface import Curvature, Factors
 from agdjax._curvature._noise import faint, noise_in
+from agdjax._curvature._pieces import hessian_matrix
 from agdjax._curvature._units import Map, Units, block_sizes, in_range, relative_slope
 from agdjax.prox._term import Term
 
@@ -25,23 +28,41 @@ _COARSEST = 0.2
 
 
 def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Curvature:
-    units, matrix = _equilibrate(term, _flat.matrix_of(hessian, x), x, grad, unit)
-    unit, identity = units.unit, np.eye(len(matrix), dtype=matrix.dtype)
-    # The sign of an eigenvalue below this is in doubt. Coarse products show their error in the asymmetry.
-    eps = _tree.epsilon(x)
-    asymmetry = jnp.minimum(jnp.abs(matrix - matrix.T).sum(1).max(), eps**_COARSEST)
-    blur = jnp.maximum(asymmetry, faint(eps))
-    matrix = system = (matrix + matrix.T) / 2
-    face = face_at(term, x, grad, unit)
-    if face.jacobian is not None:
-        along = _flat.on_rows(face.jacobian, x)
-        system = along(identity + along(matrix - identity).T)
-    # A convex term makes no saddle of a convex f, so with a term the whole Hessian is factored too.
-    shifted = jnp.stack([system] if face.jacobian is None else [system, matrix]) + blur * identity[None]
-    factors = jax.vmap(inverse_factor)(shifted)
-    is_positive, is_convex = jnp.isfinite(factors[0, -1, -1]), jnp.isfinite(factors[-1, -1, -1])
-    factor = jnp.where(is_positive, factors[0], identity)
-    inverse = jnp.einsum("ki,kj->ij", factor, factor, precision="highest")
+    raw = hessian_matrix(hessian, x)
+    units = _equilibrate(term, raw, x, grad, unit)
+    unit, face = units.unit, face_at(term, x, grad, units.unit)
+    return Curvature(units, face, lambda u: unit * hessian(unit * u), functools.partial(_factors, raw, units, face))
+
+
+def _factors(raw: Array, units: Units, face: Face, takes_step: Array, is_thorough: Array) -> Factors:
+    x, identity, eps = face.mapping, np.eye(len(raw), dtype=raw.dtype), _tree.epsilon(raw)
+    unit = _flat.spread(units.unit, x)
+    matrix, asymmetry, blur = _scaled(raw, unit)
+    # A convex term makes no saddle of a convex f. In units from the matrix alone, a batch that shares it factors one.
+    own_units = jax.lax.rsqrt(jnp.abs(_flat.diagonal(raw)) + jnp.finfo(raw.dtype).tiny)
+    own, _, own_blur = (matrix, asymmetry, blur) if face.jacobian is None else _scaled(raw, own_units)
+    whole = inverse_factor(own + own_blur * identity)
+    (inverse_trace,) = _vector.reduce(sums=[Vector(whole**2)])
+
+    def on_face() -> tuple[Array, Array, Array]:
+        system, factor = matrix, whole
+        if face.jacobian is not None:
+            along = _flat.on_rows(face.jacobian, x)
+            system = along(identity + along(matrix - identity).T)
+            factor = inverse_factor(system + blur * identity)
+        searches = _loops.batch_max(is_thorough & ~(inverse_trace < jnp.inf))
+        way = jax.lax.cond(searches, lambda: _way_down(face, system, matrix, blur), lambda: unit)
+        is_concave = ~jnp.isfinite(factor[-1, -1])
+        factor = jnp.where(is_concave, identity, factor)
+        return jnp.einsum("ki,kj->ij", factor, factor, precision="highest"), is_concave, way
+
+    # Where nothing is computed any array will do, and one that exists takes no kernel.
+    if face.jacobian is None:
+        inverse, is_concave, way = on_face()
+    else:
+        inverse, is_concave, way = jax.lax.cond(_loops.batch_max(takes_step), on_face, lambda: (identity, False, unit))
+    is_convex = inverse_trace < jnp.inf
+    way = jnp.where(is_thorough & ~is_convex, way, 0)
 
     def precondition(u: Vector) -> Vector:
         return _flat.unflatten(matmul(inverse, _flat.flatten(u)), x)
@@ -50,46 +71,49 @@ def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Cu
         part = blur * precondition(blur * precondition(u))
         return face.jacobian(part) if face.jacobian else part
 
-    def search(_: Array) -> Array:
-        curvatures, directions = jnp.linalg.eigh(system, symmetrize_input=False)
-        if face.response is None:
-            return jnp.where(curvatures[None] < -blur, directions, 0).sum(1)
-        return _search_cone(face, matrix, jnp.concatenate([directions.T, -directions.T]), blur)
-
-    def saddle(is_wanted: Array) -> Vector:
-        return _flat.unflatten(_loops.update_where(is_wanted & ~is_convex, search, jnp.zeros_like(matrix[0])), x)
-
     # The shift vanishes as the least eigenvalue outgrows the blur, so that one step solves a benign quadratic.
-    (inverse_trace,) = _vector.reduce(sums=[Vector(factors[-1] ** 2)])
     shift = jnp.maximum(asymmetry, eps**_SHIFT) * jnp.minimum(blur * inverse_trace, 1)
     # Where f is as good as linear in a variable, its unit holds the length of a sensible step.
     shifts = jnp.where(_flat.spread(units.rows, x) < faint(eps), 1, shift)
     model = jnp.where(is_convex, matrix + shifts[None] * identity, 0)
-
-    def product(u: Vector) -> Vector:
-        return unit * hessian(unit * u)
-
-    return Curvature(units, face, product, precondition, ~is_positive, flat_part, saddle, model)
+    return Factors(precondition, is_concave, flat_part, _flat.unflatten(way, x), model)
 
 
-def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) -> tuple[Units, Array]:
-    """The units, and the Hessian in them. The diagonal removes the variables' units; the rows then bound the norm."""
-    slope = relative_slope(x, grad)
+def _scaled(raw: Array, units: Array) -> tuple[Array, Array, Array]:
+    """The matrix in these units, its asymmetry, and the blur: the sign of an eigenvalue below that is in doubt."""
+    eps = _tree.epsilon(raw)
+    # Coarse products show their error in the asymmetry.
+    (asymmetry,) = _vector.reduce(maxima=[Vector(_row_sizes(raw - raw.T, units))])
+    asymmetry = jnp.minimum(asymmetry, eps**_COARSEST)
+    return units[:, None] * ((raw + raw.T) / 2) * units[None], asymmetry, jnp.maximum(asymmetry, faint(eps))
 
-    def scaled(unit: Vector) -> Array:
-        factors = _flat.spread(unit, x)
-        return factors[:, None] * raw * factors[None]
+
+def _row_sizes(raw: Array, units: Array) -> Array:
+    # Alone, a sum fuses with its neighbours. In a batch a product is ten times as fast. XLA keeps only one of them.
+    by_product, by_sum = matmul(jnp.abs(raw), units), (jnp.abs(raw) * units[None]).sum(1)
+    return units * jnp.where(_loops.is_batched(units), by_product, by_sum)
+
+
+def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) -> Units:
+    """The diagonal removes the variables' units; the rows then bound the norm."""
+    slope, diagonal = relative_slope(x, grad), jnp.abs(_flat.diagonal(raw))
+
+    def rows(entries: Array, unit: Vector) -> Vector:
+        return _flat.gather(_row_sizes(entries, _flat.spread(unit, x)), x)
 
     # At a saddle a diagonal may be mere rounding. An entry that dwarfs both of its own then stands in for them.
-    diagonal = jnp.abs(jax.lax.slice(raw.ravel(), [0], [raw.size], [len(raw) + 1]))
     is_dominant = faint(_tree.epsilon(x)) * raw * raw > diagonal[:, None] * diagonal[None]
-    for counted in is_dominant | np.eye(len(raw), dtype=bool), True:
-        sizes = block_sizes(
-            term, _flat.gather(jnp.where(counted, jnp.abs(scaled(unit)), 0).sum(1), x), slope * unit * unit
-        )
+    for entries in jnp.where(is_dominant | np.eye(len(raw), dtype=bool), raw, 0), raw:
+        sizes = block_sizes(term, rows(entries, unit), slope * unit * unit)
         unit = in_range(unit * _vector.apply(jax.lax.rsqrt, _vector.where((sizes > 0) & (sizes < jnp.inf), sizes, 1)))
-    matrix = scaled(unit)
-    return Units(unit, _flat.gather(jnp.abs(matrix).sum(1), x), jnp.asarray(len(raw), jnp.int32)), matrix
+    return Units(unit, rows(raw, unit), jnp.asarray(len(raw), jnp.int32))
+
+
+def _way_down(face: Face, system: Array, matrix: Array, blur: Array) -> Array:
+    curvatures, directions = jnp.linalg.eigh(system, symmetrize_input=False)
+    if face.response is None:
+        return jnp.where(curvatures[None] < -blur, directions, 0).sum(1)
+    return _search_cone(face, matrix, jnp.concatenate([directions.T, -directions.T]), blur)
 
 
 def _search_cone(face: Face, matrix: Array, starts: Array, blur: Array) -> Array:
@@ -105,7 +129,7 @@ def _search_cone(face: Face, matrix: Array, starts: Array, blur: Array) -> Array
         shrinkage = jax.lax.rsqrt((images * images).sum(1) + jnp.finfo(images.dtype).tiny)
         return count + 1, shrinkage[:, None] * images, shrinkage
 
-    start = jnp.zeros((), jnp.int32), starts, jnp.asarray(np.ones(len(starts), starts.dtype))
+    start = jnp.zeros((), jnp.int32), starts, jnp.asarray(np.arange(len(starts), dtype=starts.dtype))
     _, directions, shrinkage = _loops.while_loop(lambda carry: carry[0] < _SEARCH_STEPS, iterate, start)
     has_grown = shrinkage.min() * ((1 + blur) * nudge + noise_in(extent, eps)) < nudge
     return jnp.where(has_grown, directions[shrinkage.argmin()], 0)

@@ -55,7 +55,7 @@ def face_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Face:
         slope, size, steepness = measure(unit * grad)
         return Face(unit * grad, zeros, zeros, slope, size, steepness, None, None, True)
 
-    shifted = x - steps * grad
+    shifted = aimed = x - steps * grad
     landing, linear = (prox(shifted), None) if term.is_separable else _linearize(prox, shifted)
     mapping = (x - landing) / unit
     slope, size, steepness = measure(mapping)
@@ -80,7 +80,7 @@ def face_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Face:
         mapping = _vector.where(abs(exact - mapping) <= doubt + noise_in(size + steepness, eps), exact, mapping)
 
     def response(u: Vector) -> Vector:
-        return (prox(x - steps * grad + unit * u) - landing) / unit
+        return (prox(aimed + unit * u) - landing) / unit
 
     tilt = eps / 4 * _vector.random_signs(x) * unit * abs(grad)
     return Face(mapping, abs(pull), tilt, slope, size, steepness, jacobian, response, term.is_separable)

@@ -10,13 +10,21 @@ from agdjax._curvature._face import Face
 from agdjax._curvature._units import Map, Units
 
 
+class Factors(NamedTuple):
+    """What it takes a factorisation to know."""
+
+    precondition: Map  # an approximate solve on the face
+    # Only a matrix shows these.
+    is_concave: Array | bool = False  # somewhere along the face
+    flat_part: Map | None = None  # of a vector: along the face, with faint curvature or none
+    way_down: Vector | None = None  # in a thorough survey, a direction that is allowed and curves down; or zero
+    model: Array | None = None  # the Hessian of f, made safely positive; zero if it is not convex
+
+
 class Curvature(NamedTuple):
     units: Units
     face: Face
     product: Map  # with the Hessian of f
-    precondition: Map  # an approximate solve on the face
-    # Only a matrix shows these.
-    is_concave: Array | bool  # somewhere along the face
-    flat_part: Map | None  # of a vector: along the face, with faint curvature or none
-    saddle: Callable[[Array], Vector] | None  # if it is wanted, a direction that is allowed and curves down, or zero
-    model: Array | None = None  # the Hessian of f, made safely positive; zero if it is not convex
+    factors: Callable[
+        [Array, Array], Factors
+    ]  # Is a step taken, and is it thorough? With none only the model is of use

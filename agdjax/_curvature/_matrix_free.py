@@ -9,7 +9,7 @@ from jax import Array
 from agdjax._base import _loops, _tree, _vector
 from agdjax._base._vector import Vector
 from agdjax._curvature._face import face_at
-from agdjax._curvature._interface import Curvature
+from agdjax._curvature._interface import Curvature, Factors
 from agdjax._curvature._units import Map, Units, block_sizes, in_range, relative_slope
 from agdjax.prox._term import Term
 
@@ -28,9 +28,8 @@ _LOG_RANGE = 1000  # beyond the logarithm of any float64, so adding it makes one
 def matrix_free(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Curvature:
     units = _equilibrate(term, hessian, x, grad, unit)
     unit = units.unit
-    return Curvature(
-        units, face_at(term, x, grad, unit), lambda u: unit * hessian(unit * u), lambda u: u, False, None, None
-    )
+    face = face_at(term, x, grad, unit)
+    return Curvature(units, face, lambda u: unit * hessian(unit * u), lambda *_: Factors(lambda u: u))
 
 
 def _equilibrate(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Units:

@@ -17,6 +17,7 @@ from agdjax._base import _loops, _tree, _vector
 from agdjax._base._vector import Vector
 from agdjax._curvature._interface import Curvature
 from agdjax._curvature._noise import faint, no_curvature
+from agdjax._curvature._units import Map
 
 
 class Limits(NamedTuple):
@@ -54,9 +55,9 @@ class _Iterate(NamedTuple):
     ending: Array
 
 
-def newton_step(curvature: Curvature, limits: Limits) -> tuple[NewtonStep, Vector]:
+def newton_step(curvature: Curvature, precondition: Map, limits: Limits) -> tuple[NewtonStep, Vector]:
     """The step, and the last direction, which is one of negative curvature if the step `is_concave`."""
-    face, rows, precondition = curvature.face, curvature.units.rows, curvature.precondition
+    face, rows = curvature.face, curvature.units.rows
     eps, jacobian, mapping = _tree.epsilon(rows), face.jacobian, face.mapping
     largest = face.slope
     if jacobian is not None:

@@ -1,6 +1,8 @@
 """Products with the Hessian of any f whose gradient can be evaluated, and with the Jacobian of any prox."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,11 +41,21 @@ def is_affine(problem: Problem, x: PyTree) -> bool:
     if _loops.is_stepping():
         return False
     jaxpr = jax.make_jaxpr(lambda point: problem.value_and_grad(point)[1])(x).jaxpr
-    reached = set(map(id, jaxpr.invars))
+    return set(map(id, dependents(jaxpr, jaxpr.invars))).isdisjoint(map(id, jaxpr.outvars))
+
+
+def dependents(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
+    """`inputs` and the variables that they reach, inside calls of `jit` too."""
+    found, reached = list(inputs), set(map(id, inputs))
     for equation in jaxpr.eqns:
-        if not reached.isdisjoint(map(id, equation.invars)):
+        varies = [id(var) in reached for var in equation.invars]
+        if any(varies):
+            found += equation.outvars
             reached.update(map(id, equation.outvars))
-    return reached.isdisjoint(map(id, jaxpr.outvars))
+            if equation.primitive.name == "jit":
+                inner = equation.params["jaxpr"].jaxpr
+                found += dependents(inner, list(itertools.compress(inner.invars, varies)))
+    return found
 
 
 def by_differences(function: Callable[[PyTree], PyTree], x: PyTree, image: PyTree) -> Linear:

@@ -82,7 +82,7 @@ class Survey(NamedTuple):
     is_saddle: Array
     gradients: Array  # that it took
     flat_way: Vector  # the part of the way to here that has only faint curvature, as far as that can be seen
-    model: Array | None  # as in `Curvature`
+    model: Array | None  # as in `Factors`
 
 
 def blank_survey(x: PyTree, unit: Vector) -> Survey:
@@ -141,14 +141,14 @@ def most_products(state: State) -> Array:
 def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Survey:
     point, curvature = point_at(problem, x, effort.unit)
     is_thorough = (point.residual <= effort.near) & point.is_finite
-    newton, way_down = newton_step(curvature, _limits(problem.prox, point, effort, is_thorough))
+    factors = curvature.factors(is_thorough | (effort.products > 0), is_thorough)
+    newton, way_down = newton_step(curvature, factors.precondition, _limits(problem.prox, point, effort, is_thorough))
 
     # A thorough survey asks further whether the term allows that way.
-    newton = newton._replace(is_concave=newton.is_concave | (curvature.is_concave & ~is_thorough))
+    newton = newton._replace(is_concave=newton.is_concave | (factors.is_concave & ~is_thorough))
     is_stationary = is_thorough & (point.residual <= faint(_tree.epsilon(x)))
     is_saddle, may_turn = is_stationary & newton.is_concave, jnp.asarray(True)
-    if curvature.saddle is not None:
-        found = curvature.saddle(is_thorough)
+    if (found := factors.way_down) is not None:
         (is_concave,) = _vector.reduce(maxima=[abs(found) > 0])
         newton, is_found = newton._replace(is_concave=newton.is_concave | is_concave), is_concave & is_stationary
         way_down, is_saddle = _vector.where(is_found, found, way_down), is_saddle | is_found
@@ -157,11 +157,11 @@ def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Sur
     move, way = _vector.where(is_saddle, way_down, newton.move), (Vector.of(x) - Vector.of(start)) / point.unit
     square, slope, overlap = _vector.reduce(sums=[move.inner(other) for other in (move, point.mapping, way)])
     inverse = _tree.inverse_root(square)
-    if curvature.flat_part is None:
+    if factors.flat_part is None:
         is_faint = newton.decrease < faint(_tree.epsilon(x)) * square
         flat_way = jnp.where(is_faint, overlap * inverse * inverse, 0) * move
     else:
-        flat_way = curvature.flat_part(way)
+        flat_way = factors.flat_part(way)
 
     # The model has no minimum down from a saddle, so go as far as x or f would have to change by its own size.
     reach = jnp.where(point.size * point.level > 0, jnp.minimum(point.size, point.level), point.size + point.level)
@@ -177,7 +177,7 @@ def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Sur
     )
     bend = jnp.where(is_saddle | (square == 0), 1, 2 * newton.decrease * inverse * inverse)
     gradients = 1 + curvature.units.products + newton.products
-    return Survey(point, newton, length, bend, is_thorough, is_saddle, gradients, flat_way, curvature.model)
+    return Survey(point, newton, length, bend, is_thorough, is_saddle, gradients, flat_way, factors.model)
 
 
 def _limits(term: Term, point: Point, effort: Effort, is_thorough: Array) -> Limits:

@@ -12,7 +12,7 @@ def with_spectrum(values):
     return basis * values @ basis.T
 
 
-@pytest.mark.parametrize("size", [1, 5, 16, 17, 55, 160])
+@pytest.mark.parametrize("size", [1, 5, 48, 49, 55, 160])
 def test_it_inverts_numpys_factor_and_shows_a_matrix_that_has_none(size):
     spectrum = np.logspace(0, -8, size)
     positive, indefinite = with_spectrum(spectrum), with_spectrum(np.append(spectrum[:-1], -1e-8))

@@ -94,6 +94,21 @@ def test_a_batch_of_sums_of_exponentials_agrees_with_nnls():
     np.testing.assert_allclose(result.value, [scipy.optimize.nnls(a, b)[1] ** 2 / 120 for b in signals], rtol=1e-9)
 
 
+@pytest.mark.parametrize("instances", [None, 64], ids=["alone", "in a batch that shares the matrix"])
+def test_the_hessian_is_formed_in_pieces_that_hold_no_more_than_the_data(instances):
+    rows, size = (10**6, 100) if instances is None else (10**4, 100)
+    a = jax.ShapeDtypeStruct((rows, size), float)
+    labels = jax.ShapeDtypeStruct((rows,) if instances is None else (instances, rows), float)
+
+    def solve(a, b):
+        return agdjax.minimize(logistic, np.zeros(size), (a, b)).x
+
+    compiled = jax.jit(solve if instances is None else jax.vmap(solve, (None, 0))).lower(a, labels).compile()
+    # Beside the pieces, f keeps a few arrays of the labels' size, and each instance a few matrices.
+    allowed = a.size + 10 * labels.size + 16 * (instances or 1) * size**2
+    assert compiled.memory_analysis().temp_size_in_bytes <= 8 * allowed
+
+
 def test_a_term_that_couples_its_variables_takes_few_steps_on_tall_data():
     a, scores = tall(8000)
     result = agdjax.minimize(logistic, np.zeros(SIZE), (a, np.sign(scores)), prox=prox.l1_ball(2.0))

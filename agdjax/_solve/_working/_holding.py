@@ -7,6 +7,7 @@ from jax import Array
 from agdjax._base import _checks, _tree
 from agdjax._base._pytree import pytree_dataclass
 from agdjax._base._tree import PyTree
+from agdjax.methods.auto._active_set import is_smooth
 from agdjax.prox._arithmetic import rebuild, soft_threshold
 from agdjax.prox._combinators import PerLeaf
 from agdjax.prox._groups import GroupL2, SparseGroup
@@ -43,8 +44,7 @@ def flat_excesses(term: Term, x: PyTree, grad: PyTree) -> Array:
 
 
 def _of_box(box: ElasticBox, x: Array, grad: Array) -> Array | None:
-    smooth = ElasticBox(l2=box.l2)
-    if all(part is box.l2 or (isinstance(part, float) and part == own) for part, own in zip(box, smooth, strict=True)):
+    if is_smooth(box):
         return None
     l1, l2, lower, upper = (_tree.scalar(part, x) for part in box)
     slope = grad + l2 * x

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from agdjax._base import _flat, _loops, _tree
+from agdjax._base._loops import take
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._curvature._noise import noise_in
@@ -45,20 +46,34 @@ def flat_box(term: Term, x: PyTree) -> ElasticBox | None:
     return ElasticBox(*map(joined, *boxes))
 
 
+def is_smooth(box: ElasticBox) -> bool:
+    """Whether it is known to have no kink and no bound."""
+    return _is_constant(box.l1, 0) and _is_constant(box.lower, -np.inf) and _is_constant(box.upper, np.inf)
+
+
+def _is_constant(part: Any, number: float) -> bool:
+    return isinstance(part, float) and part == number
+
+
 def lowest_point(
     box: ElasticBox, matrix: Array, start: Array, grad: Array, units: Array, wanted: Array
 ) -> tuple[Array, Array, Array]:
     """The minimiser, the scaled move to it, and the rise of the term on the way. Only `matrix` is scaled."""
-    # A variable with no weight has no kink to stop at.
-    kink = jnp.where(box.l1 > 0, jnp.clip(0.0, box.lower, box.upper), box.lower)
-    places = [jnp.zeros_like(start) + place for place in (box.lower, kink, box.upper)]
-    stops = (_loops.stack(places) - start[None]) / units[None]
-    if not (isinstance(box.l2, float) and box.l2 == 0):
+    if not _is_constant(box.l2, 0):
         matrix = jnp.where(np.eye(len(matrix), dtype=bool), matrix + (box.l2 * units * units)[None], matrix)
-    move = best_move(matrix, units * (grad + box.l2 * start), units * box.l1, stops, wanted)
-    end = start + units * move
-    for stop, place in zip(stops, places, strict=True):
-        end = jnp.where(move == stop, place, end)
+    slope = units * (grad + box.l2 * start)
+    if is_smooth(box):
+        move = _free_move(matrix, slope)
+        end = start + units * move
+    else:
+        # A variable with no weight has no kink to stop at.
+        kink = jnp.where(box.l1 > 0, jnp.clip(0.0, box.lower, box.upper), box.lower)
+        places = [jnp.zeros_like(start) + place for place in (box.lower, kink, box.upper)]
+        stops = (_loops.stack(places) - start[None]) / units[None]
+        move = best_move(matrix, slope, units * box.l1, stops, wanted)
+        end = start + units * move
+        for stop, place in zip(stops, places, strict=True):
+            end = jnp.where(move == stop, place, end)
     rises = box.l1 * (jnp.abs(end) - jnp.abs(start)) + box.l2 / 2 * (end - start) * (end + start)
     return end, move, rises.sum()
 
@@ -98,8 +113,8 @@ def best_move(matrix: Array, slope: Array, weight: Array, stops: Array, wanted: 
         may_move = ~is_free & (jnp.where(force > 0, move < ceiling, move > floor)) & (pivots_left > 0)
         descent, driver = _least(jnp.where(may_move, -jnp.abs(force), 0))
 
-        sign, row, is_driver = jnp.sign(_take(force, driver)), _take(tableau, driver), indices == driver
-        curvature = jnp.maximum(_take(row, driver), least * _take(_take(matrix, driver), driver))
+        sign, row, is_driver = jnp.sign(take(force, driver)), take(tableau, driver), indices == driver
+        curvature = jnp.maximum(take(row, driver), least * take(take(matrix, driver), driver))
         path = sign * jnp.where(is_driver, 1, jnp.where(is_free, -row, 0))
         wall = jnp.where(path > 0, ceiling, floor)
         room, blocker = _least(_tree.ratio(wall - move, path, jnp.inf))
@@ -110,7 +125,7 @@ def best_move(matrix: Array, slope: Array, weight: Array, stops: Array, wanted: 
         pivot = jnp.where(goes_on & ~(is_blocked & (blocker == driver)), jnp.where(is_blocked, blocker, driver), -1)
         slope += jnp.where(is_free, 0, length * sign * row)
         return _Basis(
-            _sweep(tableau, pivot, jnp.where(is_blocked, _take(_take(tableau, blocker), blocker), curvature)),
+            _sweep(tableau, pivot, jnp.where(is_blocked, take(take(tableau, blocker), blocker), curvature)),
             _loops.stack([jnp.clip(move, floor, ceiling), slope, jnp.where(indices == pivot, 1 - freedom, freedom)]),
             jnp.where(goes_on, pivots_left - 1, 0),
         )
@@ -121,12 +136,25 @@ def best_move(matrix: Array, slope: Array, weight: Array, stops: Array, wanted: 
     return _loops.while_loop(lambda basis: _loops.batch_max(basis.pivots_left) > 0, iterate, start).rows[0]
 
 
+def _free_move(matrix: Array, slope: Array) -> Array:
+    """`best_move` where nothing stops a variable, so that they are freed in turn, with no search."""
+    floors = noise_in(_flat.diagonal(matrix), _tree.epsilon(slope))
+
+    def free(index: Array, tableau: Array) -> Array:
+        return _sweep(tableau, index, jnp.maximum(take(take(tableau, index), index), take(floors, index)))
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(slope)), free, jnp.column_stack([matrix, -slope]))[:, -1]
+
+
 def _sweep(tableau: Array, pivot: Array, diagonal: Array) -> Array:
-    """Frees or holds the variable `pivot`, whose entry is `diagonal`. A negative pivot changes nothing."""
-    is_pivot = np.arange(len(tableau), dtype=np.int32) == pivot
-    column = jnp.where(is_pivot, -jnp.sign(diagonal), _take(tableau, jnp.maximum(pivot, 0)))
-    factor = jnp.where(pivot < 0, 0, column / diagonal)
-    return jnp.where(is_pivot[:, None] | is_pivot[None], 0, tableau) - column[:, None] * factor[None]
+    """Frees or holds the variable `pivot`, whose entry is `diagonal`. A negative pivot changes nothing.
+
+    The tableau is symmetric, but for any further columns.
+    """
+    size, is_pivot = len(tableau), np.arange(tableau.shape[1], dtype=np.int32) == pivot
+    row = jnp.where(is_pivot, -jnp.sign(diagonal), take(tableau, jnp.maximum(pivot, 0)))
+    factor = jnp.where(pivot < 0, 0, row / diagonal)
+    return jnp.where(is_pivot[:size, None] | is_pivot[None], 0, tableau) - row[:size, None] * factor[None]
 
 
 def _least(values: Array) -> tuple[Array, Array]:
@@ -137,7 +165,3 @@ def _least(values: Array) -> tuple[Array, Array]:
 
     start = values.dtype.type(np.inf), np.int32(len(values) - 1)
     return jax.lax.reduce((values, jax.lax.iota(np.int32, len(values))), start, lesser, [0])
-
-
-def _take(array: Array, index: Array) -> Array:
-    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

@@ -16,6 +16,7 @@ from agdjax._core import _formats
 from agdjax._core._problem import Problem
 from agdjax._core._solver import Method, Solver, State, count, fresh_state, solver_for
 from agdjax._curvature import _sensitivity
+from agdjax._curvature._noise import faint
 from agdjax._curvature._survey import Effort, Survey, is_dense, most_products, survey_at
 from agdjax._curvature._units import first_unit
 from agdjax.methods import _search
@@ -130,9 +131,8 @@ class Auto(Method):
     def absorb(self, problem: Problem, state: State, survey: Survey) -> State:
         memory, old, kind = state.memory, state.memory.schedule, _kind_of_step(problem.prox, state.x)
         point, cost, is_first, zero = survey.point, survey.gradients, old.interval == 0, _tree.scalar(0, state.x)
-        is_retry = (
-            survey.is_saddle & memory.line.leaves_saddle & (old.decrease <= _tree.epsilon(zero) * memory.line.length**2)
-        )
+        eps = _tree.epsilon(zero)
+        is_retry = survey.is_saddle & memory.line.leaves_saddle & (old.decrease <= eps * memory.line.length**2)
         share = jnp.where(is_retry, _tree.ratio(_ESCAPE_CUT * memory.line.length, survey.length), 1)
         target, penalty = kind.newton_target(problem.prox, point, share * survey.newton.move)
         # Where f is concave the model is a poor guide, and is followed only if the steps can go no further.
@@ -149,6 +149,9 @@ class Auto(Method):
         aim = zero + _aim(state.x)
         if not is_dense(state.x):
             aim = jnp.where(survey.is_thorough & ~is_first, _AIM_CUT * old.aim, aim)
+            # So short a Newton step crosses few kinks, and steps that aim below rounding would only add noise to it.
+            is_last = survey.newton.is_solved & (survey.length < faint(eps) * point.size) & (aim < eps)
+            interval = jnp.where(is_last, _FIRST_WAIT, interval)
         schedule = Schedule(interval, interval, aim, zero, jnp.asarray(False), forcing, radius)
         if has_model(state):
             memory = memory._replace(history=_model.after_survey(memory.history, survey))

@@ -1,0 +1,62 @@
+"""The Hessian as a matrix, formed in pieces that take no more memory than the data.
+
+Each column of a piece holds its own copy of the product's intermediates. Wide pieces read a matrix of data less often,
+and where there is none to read they only spill out of the cache.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from agdjax._base import _flat, _loops
+from agdjax._base._vector import Vector
+from agdjax._curvature._products import dependents
+from agdjax._curvature._units import Map
+
+# The entries of an intermediate of a piece, as a share of the data's: a product keeps about two alive at a time.
+_SHARE_OF_DATA = 1 / 2
+_ENTRIES_IN_CACHE = 2**17  # so many are allowed however little data there is
+
+
+def hessian_matrix(hessian: Map, x: Vector) -> Array:
+    if _loops.is_stepping():
+        return _flat.matrix_of(hessian, x)
+    traced = jax.make_jaxpr(hessian)(x)
+    if traced.effects or _loops.is_on_mesh((x, traced.consts)):
+        return _flat.matrix_of(hessian, x)
+    jaxpr, (leaves, structure) = traced.jaxpr, jax.tree.flatten(x)
+
+    def form(width: int, *operands: Array) -> Array:
+        def product(u: Vector) -> Vector:
+            return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, operands, *jax.tree.leaves(u)))
+
+        like = jax.tree.unflatten(structure, [jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves])
+        return _flat.matrix_of(product, like, width)
+
+    largest = max((getattr(var.aval, "size", 1) for var in dependents(jaxpr, jaxpr.invars)), default=1)
+    return _sized(form, largest)(*traced.consts)
+
+
+def _sized(form: Callable[..., Array], intermediate: int) -> Callable[..., Array]:
+    """`form` of the operands alone. The width comes last, as `vmap` enlarges the intermediates and some operands."""
+
+    @jax.custom_batching.custom_vmap
+    def call(*operands: Array) -> Array:
+        room = max([_ENTRIES_IN_CACHE, *(_SHARE_OF_DATA * jnp.size(operand) for operand in operands)])
+        return form(max(int(room / max(intermediate, 1)), 1), *operands)
+
+    @call.def_vmap
+    def batch(instances: int, is_batched: Any, *operands: Array) -> tuple[Array, bool]:
+        if not any(is_batched):
+            return call(*operands), False
+        axes = [0 if flag else None for flag in is_batched]
+
+        def form_all(width: int, *operands: Array) -> Array:
+            return jax.vmap(lambda *own: form(width, *own), axes)(*operands)
+
+        return _sized(form_all, instances * intermediate)(*operands), True
+
+    return call
