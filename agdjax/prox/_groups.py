@@ -64,7 +64,8 @@ class Grouping:
 
     def norms(self, leaf: Array) -> Array:
         """One norm per group."""
-        unit = safe_unit(self._reduce(jnp.abs(stop_gradient(leaf)), is_peak=True))
+        # The sum scales as well as the peak would, and XLA finds it several times sooner.
+        unit = safe_unit(self._reduce(jnp.abs(stop_gradient(leaf)), is_peak=False))
         return unit * root(self._reduce(squared(times(leaf, self.expand(1 / unit, leaf))), is_peak=False))
 
     def expand(self, per_group: Array, leaf: Array) -> Array:

@@ -57,15 +57,12 @@ def applies(problem: Problem, rows: Rows, x: PyTree) -> bool:
 
 
 def proceed(rounds: Rounds, outer: Outer, wanted: Array) -> Outer:
-    problem, rows, first = rounds.problem, rounds.rows, outer.state
-    (size,) = _vector.reduce(maxima=[abs(Vector.of(first.x))])
-    shift = jnp.where(size > 0, size, 1) * _vector.uniform(Vector.of(first.x))
-    elsewhere = problem.prox._project((Vector.of(first.x) + shift).like(first.x))
-    bounds = _primal_dual.bounds_at(problem, rows, rounds.metric, elsewhere)
-    is_convex = jnp.isfinite(sum(jax.tree.leaves(bounds)))
-    suits = _primal_dual.is_linear_between(problem, rows, first.x, elsewhere) & is_convex & rounds.is_valid & wanted
-
-    none, goes_on = jnp.zeros((), jnp.int32), suits & (rounds.max_steps > 0) & (first.step < _MOST_STEPS)
+    first, none = outer.state, jnp.zeros((), jnp.int32)
+    metric, nan = rounds.metric, _tree.scalar(jnp.nan, first.x)
+    unknown = jax.tree.map(lambda _: nan, _primal_dual.Bounds(metric.curvature, metric.columns, metric.rows))
+    bounds = _loops.update_where(wanted, lambda _: _bounds(rounds, first.x), unknown)
+    suits = jnp.isfinite(sum(jax.tree.leaves(bounds))) & rounds.is_valid
+    goes_on = suits & (rounds.max_steps > 0) & (first.step < _MOST_STEPS)
     cost = none + _primal_dual.BOUNDS_COST + _primal_dual.LINEARITY_COST
     start = _Round(
         first.x, Vector(first.multipliers), first.softness, none, cost, outer.measures, outer.status, goes_on
@@ -80,8 +77,17 @@ def proceed(rounds: Rounds, outer: Outer, wanted: Array) -> Outer:
     softness = jnp.where(end.status == RUNNING, first.softness, state.softness)
     state = _tree.where(is_kept, state._replace(softness=softness), old)
     measures = _tree.where(is_kept, measures._replace(records=outer.measures.records), outer.measures)
-    counted = outer._replace(state=first._replace(inner=count(first.inner, cost, cost)))
-    return _tree.where(wanted, outer._replace(state=state, measures=measures, status=end.status), counted)
+    return _tree.where(wanted, outer._replace(state=state, measures=measures, status=end.status), outer)
+
+
+def _bounds(rounds: Rounds, x: PyTree) -> _primal_dual.Bounds:
+    """They are NaN unless f is a convex quadratic and c is affine, as far as a second point shows."""
+    problem, rows, here = rounds.problem, rounds.rows, Vector.of(x)
+    (size,) = _vector.reduce(maxima=[abs(here)])
+    elsewhere = problem.prox._project((here + jnp.where(size > 0, size, 1) * _vector.uniform(here)).like(x))
+    bounds = _primal_dual.bounds_at(problem, rows, rounds.metric, elsewhere)
+    is_linear = _primal_dual.is_linear_between(problem, rows, x, elsewhere)
+    return jax.tree.map(lambda bound: jnp.where(is_linear, bound, jnp.nan), bounds)
 
 
 def _advance(rounds: Rounds, first: SumState, bounds: _primal_dual.Bounds, old: _Round) -> _Round:

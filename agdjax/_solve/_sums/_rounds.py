@@ -135,12 +135,11 @@ class Rounds:
         old, best = outer.state, outer.best
         # Newton steps find the multipliers at once, and rounds only slowly.
         keeps_multipliers = outer.has_succeeded & (not _sqp.applies(self.problem, self.rows, old.x))
-        inner = self.method.init(self.problem, old.x)._replace(step=old.step)
         state = old._replace(
             multipliers=_vector.where(keeps_multipliers, Vector(old.multipliers), 0).tree,
             softness=self.metric.softness,
             budget=_tree.scalar(FIRST_BUDGET, old.x),
-            inner=count(inner, old.inner.num_fun_evals, old.inner.num_grad_evals),
+            inner=self._afresh(old.x, old.step, old.inner),
         )
         best = best._replace(remoteness=jnp.where(best.remoteness > 0, jnp.inf, best.remoteness))
         state, none = _tree.where(keeps_state, old, state), 0 * outer.failures
@@ -179,8 +178,7 @@ class Rounds:
         found = _sqp.newton_steps(self.problem, self.rows, state.x, old, units, most, lowest, watch and tell)
         (stiffness,) = _vector.reduce(maxima=[metric.rows / found.width])
         softness = 1 / jnp.maximum(stiffness, 1 / metric.softness)
-        inner = self.method.init(self.problem, found.x)._replace(step=state.step + found.steps)
-        inner = count(inner, state.inner.num_fun_evals, state.inner.num_grad_evals)
+        inner = self._afresh(found.x, state.step + found.steps, state.inner)
         inner = count(inner, found.trials, found.trials * _sqp.trial_cost(state.x, old))
         new = state._replace(x=found.x, step=inner.step, multipliers=found.multipliers.tree, softness=softness)
         # Steps that run away are taken back, and the rounds find out whether the problem is unbounded.
@@ -249,9 +247,12 @@ class Rounds:
         )
 
     def _retry(self, old: SumState, failed: State) -> SumState:
-        fresh = self.method.init(self.problem, old.x)._replace(step=failed.step)
-        inner = count(fresh, failed.num_fun_evals, failed.num_grad_evals)
+        inner = self._afresh(old.x, failed.step, failed)
         return old._replace(step=failed.step, softness=old.softness / _STIFFENING, inner=inner)
+
+    def _afresh(self, x: PyTree, step: Array, old: State) -> State:
+        """An inner state at x that keeps only the counts of evaluations."""
+        return count(self.method.init(self.problem, x)._replace(step=step), old.num_fun_evals, old.num_grad_evals)
 
     def measure(self, old: Measures, found: Assessment, work: Array) -> Measures:
         errors = jnp.stack([jnp.maximum(found.stationarity, found.violation), found.stationarity, found.drift])

@@ -6,7 +6,8 @@ from agdjax._curvature._survey import is_dense
 from agdjax._solve._loop import Loop, Solve
 from agdjax._solve._working import _block, _rounds
 from agdjax._solve._working._choice import held_leaves, layout_of
-from agdjax.methods.auto import Auto, has_model
+from agdjax.methods.auto import Auto
+from agdjax.methods.auto._method import has_model
 
 
 def proceed(loop: Loop, solve: Solve) -> Solve:

@@ -1,5 +1,5 @@
 """The default solver."""
 
-from agdjax.methods.auto._method import Auto, auto, has_model
+from agdjax.methods.auto._method import Auto, auto
 
-__all__ = ["Auto", "auto", "has_model"]
+__all__ = ["Auto", "auto"]
