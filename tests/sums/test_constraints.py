@@ -176,3 +176,23 @@ def test_a_path_of_sums_whose_rows_close_over_the_weight():
     result = agdjax.minimize_path(distance, np.zeros(2), np.array([0.0, 4.0]), prox=term, weights=[2.0, 1.0, 0.5])
     assert result.success.all()
     np.testing.assert_allclose(result.x, [[2, 2], [1, 3], [0.25, 3.75]], atol=1e-6)
+
+
+def test_trend_filtering_whose_rounds_crawl_ends_with_multipliers_that_prove_its_value():
+    size, weight = 200, 1000.0
+    signal = np.sin(np.linspace(0, 8, size)) + 0.2 * np.random.default_rng(0).standard_normal(size)
+    term, differences = prox.composed(prox.l1(weight), lambda x: jnp.diff(x, 2)), np.diff(np.eye(size), 2, axis=0)
+    result = agdjax.minimize(lambda x: jnp.sum((x - signal) ** 2) / 2, np.zeros(size), prox=term)
+    assert result.success
+    pull = np.clip(result.multipliers[0], -weight, weight) @ differences
+    value = np.sum((result.x - signal) ** 2) / 2 + weight * np.abs(differences @ result.x).sum()
+    assert value - (pull @ signal - pull @ pull / 2) < 1e-6 * value
+
+
+def test_a_batch_of_middling_sums_reserves_no_matrices():
+    def solve(signal):
+        term = prox.composed(prox.l1(1.0), jnp.diff)
+        return agdjax.minimize(lambda x: jnp.sum((x - signal) ** 2), signal, prox=term).x
+
+    compiled = jax.jit(jax.vmap(solve)).lower(np.zeros((2, 1000))).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 8 * 1000**2

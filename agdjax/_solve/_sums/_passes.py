@@ -18,7 +18,7 @@ from agdjax._base._vector import Vector
 from agdjax._core._result import Status
 from agdjax._core._solver import count
 from agdjax._solve._diagnosis import RUNNING
-from agdjax._solve._sums import _large, _sqp
+from agdjax._solve._sums import _large, _rescue, _sqp
 from agdjax._solve._sums._metric import Metric, is_alike, metric_at, metric_cost
 from agdjax._solve._sums._optimality import NUDGE_COST, nudged
 from agdjax._solve._sums._rounds import Outer, Rounds
@@ -65,13 +65,15 @@ def _advance(rounds: Rounds, is_resumed: bool, old: _Pass) -> _Pass:
 
     doubted = outer._replace(status=jnp.where(is_stale & outer.has_succeeded, int(Status.STALLED), outer.status))
     outer = _tree.where(restarts, rounds.restarted(outer, keeps_state=is_first & is_resumed), doubted)
-    outer = rounds.after_newton_steps(outer, restarts)
+    is_small = _sqp.applies(rounds.problem, rounds.rows, start)
+    if is_small:
+        outer = rounds.after_newton_steps(outer, restarts)
     # Where Newton steps have led far, the rounds wait for the metric there.
     waits = _has_moved(start, outer.state.x, rounds.inner_tol) & (old.number < _MOST_PASSES // 2)
     if _large.applies(rounds.problem, rounds.rows, start):
         outer = _large.proceed(rounds, outer, is_first)
     takes_rounds = old.goes_on & (outer.status == RUNNING) & ~waits
-    outer = rounds.finish(outer, takes_rounds)
+    outer = _finish(rounds, outer, takes_rounds)
 
     # A pass that only repeats the last ending shows that the metric did not matter.
     value, noise = outer.measures.value, rounds.eps * jnp.abs(rounds.first_value)
@@ -81,8 +83,17 @@ def _advance(rounds: Rounds, is_resumed: bool, old: _Pass) -> _Pass:
     goes_on = (outer.status == RUNNING) | is_nudged | (is_open & _has_moved(start, outer.state.x, rounds.inner_tol))
     last = _tree.where(takes_rounds, _Ending(outer.status, value, is_nudged), old.last)
     # Newton steps may well succeed from where the rounds have stalled.
-    may_recover = (outer.status == int(Status.STALLED)) & _sqp.applies(rounds.problem, rounds.rows, start)
+    may_recover = (outer.status == int(Status.STALLED)) & is_small
     return _Pass(outer, metric, start_work, old.number + 1, last, is_nudged | may_recover, goes_on)
+
+
+def _finish(rounds: Rounds, start: Outer, wanted: Array) -> Outer:
+    idle = start._replace(status=jnp.where(wanted, start.status, int(Status.STOPPED)))
+    if _rescue.applies(rounds.problem, rounds.rows, start.state.x):
+        end = _rescue.finish(rounds, idle)
+    else:
+        end = _loops.while_loop(lambda outer: outer.status == RUNNING, rounds.advance, idle)
+    return end._replace(status=jnp.where(wanted, end.status, start.status))
 
 
 def _nudge(rounds: Rounds, outer: Outer, wanted: Array) -> tuple[Outer, Array]:

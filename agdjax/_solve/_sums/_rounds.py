@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from agdjax._base import _loops, _tree, _vector
+from agdjax._base import _tree, _vector
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
@@ -145,11 +145,6 @@ class Rounds:
         state, none = _tree.where(keeps_state, old, state), 0 * outer.failures
         return Outer(state, self._unmeasured(state, outer.measures.value), none + RUNNING, none > 0, none, best)
 
-    def finish(self, start: Outer, wanted: Array) -> Outer:
-        idle = start._replace(status=jnp.where(wanted, start.status, int(Status.STOPPED)))
-        end = _loops.while_loop(lambda outer: outer.status == RUNNING, self._advance, idle)
-        return end._replace(status=jnp.where(wanted, end.status, start.status))
-
     def has_fallen(self, outer: Outer) -> Array:
         """Whether the solve has failed where the value is beyond all proportion to the first."""
         return ~outer.has_succeeded & (outer.measures.value < self._abyss(0))
@@ -165,8 +160,6 @@ class Rounds:
     def after_newton_steps(self, outer: Outer, wanted: Array) -> Outer:
         """If they converge, the next round has only to confirm their point."""
         state, metric, watch = outer.state, self.metric, self.watch
-        if not _sqp.applies(self.problem, self.rows, state.x):
-            return outer
 
         def tell(x: PyTree, steps: Array, is_new: Array) -> Array:
             assert watch is not None
@@ -187,7 +180,8 @@ class Rounds:
         new = _tree.where(has_run_away, back, new._replace(inner=inner))
         return _tree.where(found.trials > 0, outer._replace(state=new, is_unconfirmed=found.has_converged), outer)
 
-    def _advance(self, outer: Outer) -> Outer:
+    def advance(self, outer: Outer) -> Outer:
+        """One round."""
         old, multipliers = outer.state, Vector(outer.state.multipliers)
         inner, inner_status = self._inner_round(outer)
         found = assess(

@@ -56,9 +56,10 @@ class _Iterate(NamedTuple):
     trials: Array
 
 
-def applies(problem: Problem, rows: Rows, x: PyTree) -> bool:
+def applies(problem: Problem, rows: Rows, x: PyTree, most: int = MOST_DENSE) -> bool:
+    """Whether the terms suit these steps, and there are at most so many variables and rows."""
     image = rows.fn(x)
-    is_small = _flat.length(Vector((x, image))) <= MOST_DENSE and _flat.is_whole((x, image))
+    is_small = _flat.length(Vector((x, image))) <= most and _flat.is_whole((x, image))
     is_wide_enough = all(jnp.finfo(leaf.dtype).bits >= 32 for leaf in jax.tree.leaves(x))
     return is_small and is_wide_enough and None not in (flat_box(problem.prox, x), flat_box(rows.term, image))
 
