@@ -82,7 +82,7 @@ def matrix_of(linear: Callable[[Vector], Vector], like: Vector, columns: int = _
     basis = np.eye(pieces * width, size, dtype=flat.dtype) + jnp.zeros_like(flat)[None]
     if pieces == 1:
         return on_rows(linear, like)(basis)
-    return jax.lax.map(on_rows(linear, like), basis.reshape(pieces, width, size)).reshape(-1, size)[:size]
+    return jax.lax.map(on_rows(linear, like), basis.reshape(pieces, width, size)).reshape(pieces * width, -1)[:size]
 
 
 def is_whole(tree: PyTree) -> bool:

@@ -26,14 +26,26 @@ def hessian_at(problem: Problem, x: PyTree) -> Linear:
 def expansion_at(problem: Problem, x: PyTree) -> tuple[Array, PyTree, Linear]:
     """The value, the gradient and the Hessian of f."""
     try:
-        # Reverse mode, which a `custom_vjp` inside f allows too. The Hessian is its own transpose.
-        grad, pullback, value = jax.vjp(lambda point: problem.value_and_grad(point)[::-1], x, has_aux=True)
-        product = jax.jit(lambda u: _tree.conj(pullback(_tree.conj(u))[0]))
-        product.eval_shape(x)
-        return value, grad, product
+        return _exact_expansion(problem, x)
     except NO_DERIVATIVE:
         value, grad = problem.value_and_grad(x)
         return value, grad, by_differences(lambda point: problem.value_and_grad(point)[1], x, grad)
+
+
+def has_second_derivative(problem: Problem, x: PyTree) -> bool:
+    try:
+        _loops.types_of(lambda x: _exact_expansion(problem, x)[0], x)
+    except NO_DERIVATIVE:
+        return False
+    return True
+
+
+def _exact_expansion(problem: Problem, x: PyTree) -> tuple[Array, PyTree, Linear]:
+    # Reverse mode, which a `custom_vjp` inside f allows too. The Hessian is its own transpose.
+    grad, pullback, value = jax.vjp(lambda point: problem.value_and_grad(point)[::-1], x, has_aux=True)
+    product = jax.jit(lambda u: _tree.conj(pullback(_tree.conj(u))[0]))
+    product.eval_shape(x)
+    return value, grad, product
 
 
 def is_affine(problem: Problem, x: PyTree) -> bool:

@@ -20,11 +20,13 @@ from agdjax._curvature._interface import Curvature
 from agdjax._curvature._matrix_free import matrix_free
 from agdjax._curvature._newton import Limits, NewtonStep, newton_step
 from agdjax._curvature._noise import faint, no_curvature, no_slope, noise_in
-from agdjax._curvature._products import expansion_at
+from agdjax._curvature._products import expansion_at, has_second_derivative
 from agdjax.prox._term import Term, Zero
 
 # Up to here a Hessian costs no more products than conjugate gradients often do, and a batch of them fits in memory.
 MOST_DENSE = 160
+# From differences each column is a whole gradient, taken in turn. A survey without a matrix takes about so many.
+_MOST_BY_DIFFERENCES = 12
 # A variable near zero is measured against this fraction of the largest, whose rounding it shares.
 _SHARE = 0.1
 # A pull swamps a variable at ε to minus this power times the others': 11 in float32, and 220 in float64.
@@ -84,18 +86,27 @@ class Survey(NamedTuple):
     flat_way: Vector  # the part of the way to here that has only faint curvature, as far as that can be seen
     model: Array | None  # as in `Factors`
 
+    @property
+    def is_dense(self) -> bool:
+        return self.model is not None
 
-def blank_survey(x: PyTree, unit: Vector) -> Survey:
+
+def blank_survey(problem: Problem, x: PyTree, unit: Vector) -> Survey:
     """Something of the type of a survey, for a loop to start from."""
     vector, zero, none, no = Vector.of(x), _tree.scalar(0, x), jnp.zeros((), jnp.int32), jnp.asarray(False)
     sizes = _vector.apply(jnp.real, vector)
     point = Point(x, zero, zero, zero, vector, unit, sizes, vector, sizes, zero, zero, zero, sizes, zero)
-    model = jnp.asarray(np.eye(_flat.length(vector), dtype=zero.dtype)) if is_dense(x) else None
+    model = jnp.asarray(np.eye(_flat.length(vector), dtype=zero.dtype)) if is_dense(problem, x) else None
     return Survey(point, NewtonStep(vector, vector, zero, none, no, no, no), zero, zero, no, no, none, vector, model)
 
 
-def is_dense(x: PyTree) -> bool:
+def has_few_variables(x: PyTree) -> bool:
     return _flat.length(Vector(x)) <= MOST_DENSE and _flat.is_whole(x)
+
+
+def is_dense(problem: Problem, x: PyTree) -> bool:
+    is_tiny = _flat.length(Vector(x)) <= _MOST_BY_DIFFERENCES
+    return has_few_variables(x) and (is_tiny or has_second_derivative(problem, x))
 
 
 def point_at(problem: Problem, x: PyTree, unit: Vector) -> tuple[Point, Curvature]:
@@ -107,7 +118,7 @@ def point_at(problem: Problem, x: PyTree, unit: Vector) -> tuple[Point, Curvatur
         product = Vector.of(_tree.cast_like(raw_hessian(u.like(x)), x))
         return _vector.where(abs(product) < jnp.inf, product, 0)
 
-    curvature = (dense if is_dense(x) else matrix_free)(problem.prox, hessian, here, grad, unit)
+    curvature = (dense if is_dense(problem, x) else matrix_free)(problem.prox, hessian, here, grad, unit)
     face, (unit, rows, _) = curvature.face, curvature.units
     magnitude = abs(here) / unit
     scale = magnitude + _SHARE * _borrowed(problem.prox, face, rows, magnitude)

@@ -12,7 +12,7 @@ from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._curvature._noise import faint, noise_in
 from agdjax._curvature._products import is_affine
-from agdjax._curvature._survey import Effort, Point, Survey, blank_survey, is_dense, survey_at
+from agdjax._curvature._survey import Effort, Point, Survey, blank_survey, survey_at
 from agdjax._solve._diagnosis import Finding, Records, first_of
 from agdjax._solve._success import Look
 
@@ -62,7 +62,8 @@ def examine(
     eps: float,
 ) -> Finding:
     """The visits are one loop, so that f is compiled once."""
-    vanished = records.peak * (_VANISHED if is_dense(x) else _VANISHED**2)
+    blank, none, no = blank_survey(problem, x, effort.unit), jnp.zeros((), jnp.int32), jnp.asarray(False)
+    vanished = records.peak * (_VANISHED if blank.is_dense else _VANISHED**2)
     # What has not moved is taken to have come from halfway to the origin.
     start = _tree.where(records.is_first, _tree.scale(0.5, x), records.start)
 
@@ -103,7 +104,6 @@ def examine(
         feasible = problem.prox._project_by_block(site.like(x), (point.unit * point.unit).tree)
         return _Tour(found, following, feasible, least, swing)
 
-    blank, none, no = blank_survey(x, effort.unit), jnp.zeros((), jnp.int32), jnp.asarray(False)
     nothing = Finding(blank, Look(_tree.zeros_like(blank.point.rows < 0), blank.length, no), no, no, none, none)
     first = _Tour(nothing, none + _HERE, x, effort._replace(unit=Vector(None)), blank.length)
     return _loops.while_loop(lambda tour: tour.place >= 0, visit, first).found

@@ -12,7 +12,7 @@ from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._curvature._noise import faint
-from agdjax._curvature._survey import Survey, is_dense
+from agdjax._curvature._survey import Survey
 from agdjax._solve._success import Bounds
 from agdjax._theory._certificate import Knowledge
 
@@ -88,7 +88,7 @@ class Criteria:
             survey.newton.is_singular, tolerances.residual * jnp.minimum(point.size, point.level), 0
         )
         firmness = jnp.minimum(course.least_curvature, survey.curvature) / _tree.epsilon(point.grad)
-        is_firm = (firmness >= _FIRM) & ((drift**2 <= faint(eps) * travel**2) | (not is_dense(point.x)))
+        is_firm = (firmness >= _FIRM) & ((drift**2 <= faint(eps) * travel**2) | (not survey.is_dense))
         trusts_noise = is_firm | (course.has_stopped & (firmness >= _LEAST_FIRM))
         noisy_residual = jnp.where(trusts_noise, tolerances.residual + (jnp.inf if self.tol is None else 0), -1)
         ways = course.travel + course.least_width

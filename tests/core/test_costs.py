@@ -37,6 +37,17 @@ def test_gradients_beside_lbfgsb(name, term):
     assert result.num_grad_evals <= (3 if name == "quartic" else 1.5) * theirs.njev + 10
 
 
+def test_an_f_with_no_second_derivative_pays_for_no_matrix():
+    curvatures = np.linspace(1, 2, 100)
+
+    def on_host(x):
+        return np.sum(curvatures * np.cosh(x - 1)), curvatures * np.sinh(x - 1)
+
+    types = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((100,), float)
+    result = agdjax.minimize(lambda x: jax.pure_callback(on_host, types, x), np.zeros(100), value_and_grad=True)
+    assert result.success and np.allclose(result.x, 1, atol=1e-9) and result.num_grad_evals < 100
+
+
 def lowered(term, **options):
     def f(x, a, b):
         return jnp.sum(jnp.logaddexp(0, b * jnp.sin(a @ x)))

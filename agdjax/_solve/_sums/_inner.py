@@ -12,7 +12,7 @@ from agdjax._base._pytree import pytree_dataclass
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._solver import Method, State, count
-from agdjax._curvature._survey import is_dense
+from agdjax._curvature._survey import has_few_variables
 from agdjax._solve._request import Request, make_loop
 from agdjax._solve._tolerances import Criteria
 
@@ -64,7 +64,7 @@ def run_round(
 ) -> tuple[State, Array]:
     """The state after about `budget` gradients, and its status. `width` is a scaled distance for its test."""
     # A dense Hessian would use up a short round before its first step.
-    budget += _flat.length(Vector(state.x)) if is_dense(state.x) else 0
+    budget += _flat.length(Vector(state.x)) if has_few_variables(state.x) else 0
     method = _Round(method, state.num_grad_evals, state.num_grad_evals + budget)
     request = Request(method, state.x, None, Criteria(tol, None, None), watch)
     loop = make_loop(problem, request, max_steps, Partial(_Round.is_over, method))

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax._base import _loops, _tree, _vector
+from agdjax._base import _flat, _loops, _tree, _vector
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._curvature._noise import faint
 from agdjax._curvature._products import hessian_at
+from agdjax._solve._sums import _sqp
 from agdjax._solve._sums._lagrangian import Linear, Rows, jacobian_of
 from agdjax.prox._term import Term
 
@@ -66,22 +67,53 @@ def row_squares(matrix: Linear, weights: Vector, image: Vector, probes: int) -> 
     return _loops.while_loop(lambda carry: carry[0] <= min(size, probes), add, start)[1]
 
 
-def metric_cost(x: PyTree, image: PyTree) -> int:
+class _Squares(NamedTuple):
+    """`row_squares` as a function of the weights, for each matrix."""
+
+    jacobian: Linear
+    adjoint: Linear
+    hessian: Linear
+
+
+def metric_cost(problem: Problem, rows: Rows, x: PyTree) -> int:
     """Of `metric_at`, in gradients. A product with c′ or with its adjoint is half of one."""
-    variables, rows = (min(_vector.size(Vector(part)), _PROBES) for part in (x, image))
-    return 1 + 2 * min(variables, _PROBES // 2) + _SWEEPS * (variables + rows) // 2
+    image = Vector(rows.fn(x))
+    if _sqp.applies(problem, rows, x):
+        return _sqp.trial_cost(x, image)
+    variables, count = (min(_vector.size(part), _PROBES) for part in (Vector(x), image))
+    return 1 + 2 * min(variables, _PROBES // 2) + _SWEEPS * (variables + count) // 2
+
+
+def _squares_at(problem: Problem, rows: Rows, x: PyTree, image: Vector, adjoint: Linear) -> _Squares:
+    """From the matrices where they are small, and otherwise from probes."""
+    here, product = Vector.of(x), hessian_at(problem, x)
+
+    def hessian(u: Vector) -> Vector:
+        return Vector.of(product(u.like(x)))
+
+    def probed(matrix: Linear, like: Vector, probes: int) -> Linear:
+        return lambda weights: row_squares(matrix, weights, like, probes)
+
+    def exact(matrix: Array, like: Vector) -> Linear:
+        return lambda weights: _flat.unflatten(jnp.square(matrix * _flat.flatten(weights)[None]).sum(1), like)
+
+    if _sqp.applies(problem, rows, x):
+        jacobian = _flat.matrix_of(adjoint, image)
+        return _Squares(exact(jacobian, image), exact(jacobian.T, here), exact(_flat.matrix_of(hessian, here).T, here))
+    forward = probed(jacobian_of(adjoint, image), image, _PROBES)
+    return _Squares(forward, probed(adjoint, here, _PROBES), probed(hessian, here, _PROBES // 2))
 
 
 def metric_at(problem: Problem, rows: Rows, x: PyTree) -> Metric:
     here, (image, adjoint) = Vector.of(x), rows.linearize(x)
-    jacobian, hessian = jacobian_of(adjoint, image), hessian_at(problem, x)
+    squares_of = _squares_at(problem, rows, x, image, adjoint)
     x_ones, row_ones = _vector.apply(jnp.ones_like, here), _vector.apply(jnp.ones_like, image)
-    curvature = _curvatures(lambda u: Vector.of(hessian(u.like(x))), x_ones)
+    curvature = _curvatures(squares_of.hessian, x_ones)
 
     def sweep(carry: tuple[Array, Vector, Vector]) -> tuple[Array, Vector, Vector]:
-        squares = row_squares(jacobian, x_ones * power(carry[2], -0.5), image, _PROBES)
+        squares = squares_of.jacobian(x_ones * power(carry[2], -0.5))
         squares = Vector(tuple(_evened(Vector(part)).tree for part in squares.tree))
-        columns = row_squares(adjoint, row_ones * power(squares, -0.5), here, _PROBES)
+        columns = squares_of.adjoint(row_ones * power(squares, -0.5))
         # A variable that c ignores keeps its unit.
         return carry[0] + 1, squares, _evened(_vector.where(columns > 0, columns, carry[2]))
 
@@ -124,12 +156,12 @@ def is_alike(one: Metric, other: Metric) -> Array:
     return ~(differs[0] | differs[1])
 
 
-def _curvatures(hessian: Linear, ones: Vector) -> Vector:
+def _curvatures(squares_of: Linear, ones: Vector) -> Vector:
     """About the Hessian's diagonal. The second pass works in the units of the first, so large variables hide less."""
 
     def improve(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
         unit = power(_vector.where(carry[1] > 0, carry[1], 1), -0.5)
-        sizes = power(row_squares(hessian, ones * unit, ones, _PROBES // 2), 0.5) / unit
+        sizes = power(squares_of(ones * unit), 0.5) / unit
         return carry[0] + 1, _vector.where(sizes < jnp.inf, sizes, 0)
 
     sizes = _loops.while_loop(lambda carry: carry[0] < 2, improve, (_tree.scalar(0, ones), abs(ones)))[1]

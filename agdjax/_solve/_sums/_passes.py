@@ -57,7 +57,7 @@ def run(rounds: Rounds, is_resumed: bool) -> tuple[Outer, Metric]:
 def _advance(rounds: Rounds, is_resumed: bool, old: _Pass) -> _Pass:
     start, is_first = old.outer.state.x, old.number == 0
     found = metric_at(rounds.problem, rounds.rows, start)
-    outer = _charged(old.outer, metric_cost(start, old.outer.state.multipliers))
+    outer = _charged(old.outer, metric_cost(rounds.problem, rounds.rows, start))
     is_stale = old.goes_on & (old.must_restart | ~is_alike(found, old.metric))
     restarts = is_stale & (old.number < _MOST_PASSES)
     metric, start_work = _tree.where(restarts, (found, rounds.work(outer.state.inner)), (old.metric, old.start_work))

@@ -2,7 +2,7 @@
 
 import functools
 
-from agdjax._curvature._survey import is_dense
+from agdjax._curvature._survey import has_few_variables
 from agdjax._solve._loop import Loop, Solve
 from agdjax._solve._working import _block, _rounds
 from agdjax._solve._working._choice import held_leaves, layout_of
@@ -19,7 +19,7 @@ def proceed(loop: Loop, solve: Solve) -> Solve:
     layout = layout_of(problem, x)
     cheaply = loop.proceed if layout is None else functools.partial(_rounds.proceed, loop, layout)
     # Elsewhere a block would seldom repay its compilation.
-    is_sparse = layout is not None or (is_dense(x) and any(held_leaves(problem, x)))
+    is_sparse = layout is not None or (has_few_variables(x) and any(held_leaves(problem, x)))
     if is_sparse and loop.method.uses_newton and _block.applies(problem, x):
         return _block.interleaved(loop, solve, cheaply)
     return cheaply(solve, None)

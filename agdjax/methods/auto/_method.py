@@ -17,7 +17,7 @@ from agdjax._core._problem import Problem
 from agdjax._core._solver import Method, Solver, State, count, fresh_state, solver_for
 from agdjax._curvature import _sensitivity
 from agdjax._curvature._noise import faint
-from agdjax._curvature._survey import Effort, Survey, is_dense, most_products, survey_at
+from agdjax._curvature._survey import Effort, Survey, has_few_variables, most_products, survey_at
 from agdjax._curvature._units import first_unit
 from agdjax.methods import _search
 from agdjax.methods.auto import _model, _momentum, _quasi_newton
@@ -115,7 +115,7 @@ class Auto(Method):
         schedule, aim = state.memory.schedule, _aim(state.x)
         is_first, is_due = schedule.interval == 0, (schedule.wait <= 0) | schedule.has_settled
         # A matrix is paid for whether or not a step uses it. A model's first step does.
-        takes_newton = (~is_first | (is_dense(state.x) and not has_model(state))) & self.uses_newton
+        takes_newton = (~is_first | (has_few_variables(state.x) and not has_model(state))) & self.uses_newton
         # The steps since the last survey have gone at least this far.
         radius = jnp.maximum(schedule.radius, jnp.sqrt(jnp.maximum(schedule.decrease, 0)))
         effort = Effort(
@@ -147,7 +147,7 @@ class Auto(Method):
         interval = jnp.clip(jnp.maximum(longer, 2 * cost), _FIRST_WAIT, _LONGEST_WAIT)
         forcing, radius = _tree.where(is_first, (FIRST_FORCING, kind.FIRST_RADIUS), (old.forcing, old.radius))
         aim = zero + _aim(state.x)
-        if not is_dense(state.x):
+        if not survey.is_dense:
             aim = jnp.where(survey.is_thorough & ~is_first, _AIM_CUT * old.aim, aim)
             # So short a Newton step crosses few kinks, and steps that aim below rounding would only add noise to it.
             is_last = survey.newton.is_solved & (survey.length < faint(eps) * point.size) & (aim < eps)

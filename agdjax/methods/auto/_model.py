@@ -37,7 +37,7 @@ class Model:
 
 def pays(problem: Problem, x: PyTree) -> bool:
     """Whether minimising a model costs less than the gradients that it saves, as far as the shapes tell."""
-    if not is_dense(x):
+    if not is_dense(problem, x):
         return False
     if flat_box(problem.prox, x) is None and not isinstance(problem.prox, Simplex):
         return _model_descent.pays(problem, x)
