@@ -19,6 +19,9 @@ from agdjax._curvature._interface import Curvature
 from agdjax._curvature._noise import faint, no_curvature
 from agdjax._curvature._units import Map
 
+# Products are mere rounding where ⟨δ, Hp⟩ and ⟨Hδ, p⟩ differ by this share of the most that either could be.
+_SKEW = 1 / 4
+
 
 class Limits(NamedTuple):
     """When conjugate gradients stop."""
@@ -90,10 +93,14 @@ def newton_step(curvature: Curvature, precondition: Map, limits: Limits) -> tupl
                 turn = _vector.where(abs(turn) > 4 * eps * _vector.reduce(maxima=[abs(cg.direction)])[0], turn, 0)
                 image = turn + jacobian(product)
                 bends = _vector.where(is_first, path.inner(across), cg.direction.inner(turn)) + path.inner(product)
-        bend, parts, path_square = _vector.reduce(
-            sums=(bends, cg.direction.inner(rows * cg.direction), path.inner(path))
+        squares = cg.direction.inner(rows * cg.direction), path.inner(path)
+        skews = cg.step[0].inner(product) - path.inner(cg.step[1])
+        bend, parts, path_square, drift, skew = _vector.reduce(
+            sums=(bends, *squares, path.inner(cg.best_step[0]), skews)
         )
-        least = no_curvature(eps) * parts
+        # A null direction such as that of a softmax's intercepts has a rounding for its curvature, and not its square.
+        is_blurred = skew * skew > _SKEW**2 * bend * 2 * cg.step[2]
+        least = jnp.where(is_blurred, max(eps, no_curvature(eps)), no_curvature(eps)) * parts
         to_minimum = _tree.ratio(cg.square, jnp.maximum(jnp.abs(bend), least), jnp.inf)
         shortness = _tree.inverse_root(path_square)
         to_radius = radius * shortness
@@ -109,9 +116,11 @@ def newton_step(curvature: Curvature, precondition: Map, limits: Limits) -> tupl
         goes_on = ending == _GOES_ON
         is_best, gain = goes_on & (peak < cg.best_peak), jnp.where(is_first, path_square - bend, cg.square * length) / 2
         step = cg.step[0] + length * path, cg.step[1] + length * product, cg.step[2] + gain
+        # Noise has carried the step along a null direction before that stood out. No way along it is an error.
+        drift = jnp.where(ending == _IS_SINGULAR, drift * shortness * shortness, 0)
         return _Iterate(
             step=step,
-            best_step=_tree.where(is_best, step, cg.best_step),
+            best_step=_tree.where(is_best, step, (cg.best_step[0] - drift * path, *cg.best_step[1:])),
             residual=residual,
             direction=_vector.where(goes_on, smoothed + _tree.ratio(square, cg.square) * cg.direction, path),
             square=square,

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from sklearn import linear_model
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import agdjax
@@ -187,3 +188,21 @@ def test_a_method_that_overshoots_by_design_is_given_time():
     solver = agdjax.triple_momentum(1.0, 1e-6)
     result = agdjax.minimize(lambda x: jnp.sum(curvatures * (x - 1) ** 2) / 2, np.zeros(2), solver=solver, tol=1e-6)
     assert result.success and np.allclose(result.x, 1)
+
+
+def test_a_softmax_with_an_intercept_for_every_class_succeeds_in_float32():
+    def loss(model, features, labels):
+        scores = features @ model["w"] + model["b"]
+        misfit = jnp.mean(jax.nn.logsumexp(scores, 1) - jnp.sum(labels * scores, 1))
+        return misfit + jnp.sum(model["w"] ** 2) / (2 * len(labels))
+
+    start, successes = {"w": np.zeros((5, 3), np.float32), "b": np.zeros(3, np.float32)}, 0
+    for rng in map(np.random.default_rng, range(20)):
+        features = rng.normal(size=(500, 5)).astype(np.float32)
+        classes = (0.3 * features @ rng.normal(size=(5, 3)) + rng.gumbel(size=(500, 3))).argmax(1)
+        result = agdjax.minimize(loss, start, (features, np.eye(3, dtype=np.float32)[classes]))
+        peer = linear_model.LogisticRegression(tol=1e-10, max_iter=1000).fit(np.float64(features), classes)
+        np.testing.assert_allclose(result.x["w"].T, peer.coef_, atol=1e-3)
+        successes += bool(result.success)
+    # Which way the null direction bends is up to rounding, so one may be unlucky.
+    assert successes >= 19
