@@ -120,6 +120,11 @@ def is_balanced(problem: Problem, rows: Rows, metric: Metric, x: PyTree, found: 
     return ~is_uneven & (norm(imbalance * unit) * norm(here / unit) <= tol * found.level)
 
 
+def has_tiny_variables(x: PyTree, tol: Array) -> Array:
+    sizes = abs(Vector.of(x))
+    return _vector.reduce(maxima=[sizes < tol * _vector.reduce(maxima=[sizes])[0]])[0]
+
+
 def nudged(
     problem: Problem, rows: Rows, metric: Metric, x: PyTree, multipliers: PyTree, tol: Array
 ) -> tuple[PyTree, Array]:

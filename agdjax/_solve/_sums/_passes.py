@@ -20,7 +20,7 @@ from agdjax._core._solver import count
 from agdjax._solve._diagnosis import RUNNING
 from agdjax._solve._sums import _large, _rescue, _sqp
 from agdjax._solve._sums._metric import Metric, is_alike, metric_at, metric_cost
-from agdjax._solve._sums._optimality import NUDGE_COST, nudged
+from agdjax._solve._sums._optimality import NUDGE_COST, has_tiny_variables, nudged
 from agdjax._solve._sums._rounds import Outer, Rounds
 
 # Each pass brings x much nearer. After so many, the metric keeps changing for another reason.
@@ -100,6 +100,7 @@ def _nudge(rounds: Rounds, outer: Outer, wanted: Array) -> tuple[Outer, Array]:
     def attempt(old: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         return nudged(rounds.problem, rounds.rows, rounds.metric, old[0], outer.measures.multipliers, rounds.inner_tol)
 
+    wanted &= has_tiny_variables(outer.state.x, rounds.inner_tol)
     x, is_nudged = _loops.update_where(wanted, attempt, (outer.state.x, wanted & False))
     return _charged(outer._replace(state=outer.state._replace(x=x)), jnp.where(wanted, NUDGE_COST, 0)), is_nudged
 
