@@ -91,7 +91,7 @@ def _scaled(raw: Array, units: Array) -> tuple[Array, Array, Array]:
 def _row_sizes(raw: Array, units: Array) -> Array:
     # Alone, a sum fuses with its neighbours. In a batch a product is ten times as fast. XLA keeps only one of them.
     by_product, by_sum = matmul(jnp.abs(raw), units), (jnp.abs(raw) * units[None]).sum(1)
-    return units * jnp.where(_loops.is_batched(units), by_product, by_sum)
+    return units * jnp.where(_loops.is_batched(jax.lax.stop_gradient(units)), by_product, by_sum)
 
 
 def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) -> Units:

@@ -22,6 +22,7 @@ _ENTRIES_IN_CACHE = 2**17  # so many are allowed however little data there is
 
 
 def hessian_matrix(hessian: Map, x: Vector) -> Array:
+    """It carries no derivative."""
     if _loops.is_stepping():
         return _flat.matrix_of(hessian, x)
     traced = jax.make_jaxpr(hessian)(x)
@@ -37,7 +38,7 @@ def hessian_matrix(hessian: Map, x: Vector) -> Array:
         return _flat.matrix_of(product, like, width)
 
     largest = max((getattr(var.aval, "size", 1) for var in dependents(jaxpr, jaxpr.invars)), default=1)
-    return _sized(form, largest)(*traced.consts)
+    return _sized(form, largest)(*jax.lax.stop_gradient(traced.consts))
 
 
 def _sized(form: Callable[..., Array], intermediate: int) -> Callable[..., Array]:
