@@ -129,6 +129,7 @@ def _search_cone(face: Face, matrix: Array, starts: Array, blur: Array) -> Array
         shrinkage = jax.lax.rsqrt((images * images).sum(1) + jnp.finfo(images.dtype).tiny)
         return count + 1, shrinkage[:, None] * images, shrinkage
 
+    # The first shrinkage is never read, and a constant whose entries differ takes no kernel to fill.
     start = jnp.zeros((), jnp.int32), starts, jnp.asarray(np.arange(len(starts), dtype=starts.dtype))
     _, directions, shrinkage = _loops.while_loop(lambda carry: carry[0] < _SEARCH_STEPS, iterate, start)
     has_grown = shrinkage.min() * ((1 + blur) * nudge + noise_in(extent, eps)) < nudge

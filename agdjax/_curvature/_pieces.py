@@ -28,13 +28,13 @@ def hessian_matrix(hessian: Map, x: Vector) -> Array:
     traced = jax.make_jaxpr(hessian)(x)
     if traced.effects or _loops.is_on_mesh((x, traced.consts)):
         return _flat.matrix_of(hessian, x)
-    jaxpr, (leaves, structure) = traced.jaxpr, jax.tree.flatten(x)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(x)
 
     def form(width: int, *operands: Array) -> Array:
         def product(u: Vector) -> Vector:
             return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, operands, *jax.tree.leaves(u)))
 
-        like = jax.tree.unflatten(structure, [jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves])
+        like = jax.tree.unflatten(structure, [jnp.zeros(var.aval.shape, var.aval.dtype) for var in jaxpr.invars])
         return _flat.matrix_of(product, like, width)
 
     largest = max((getattr(var.aval, "size", 1) for var in dependents(jaxpr, jaxpr.invars)), default=1)

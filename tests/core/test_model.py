@@ -9,7 +9,8 @@ from sklearn import linear_model
 
 import agdjax
 from agdjax import prox
-from agdjax.methods.auto._active_set import best_move
+from agdjax.methods.auto._active_set import best_move, lowest_point
+from agdjax.prox._term import ElasticBox
 from benchmarks.few_variables import correlated, logistic, squares
 
 SIZE = 12
@@ -39,6 +40,13 @@ def test_the_move_is_a_fixed_point_of_the_prox_gradient_step():
         landing = np.clip(kink + np.sign(aimed) * np.maximum(np.abs(aimed) - weight, 0), low, high)
         assert np.all((low <= move) & (move <= high))
         assert np.abs(landing - move).max() <= 1e-10 * (1 + np.abs(move).max()), seed
+
+
+def test_with_no_kink_and_no_bound_the_move_solves_a_linear_system():
+    for seed in range(20):
+        matrix, slope, *_ = random_model(seed)
+        end = lowest_point(ElasticBox(), matrix, np.zeros(SIZE), slope, np.ones(SIZE), True)[0]
+        assert np.abs(matrix @ end + slope).max() <= 1e-12 * (1 + np.abs(end).max()), seed
 
 
 def test_each_instance_of_a_batch_gets_its_own_move_or_none():
