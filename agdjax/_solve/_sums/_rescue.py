@@ -51,4 +51,7 @@ def _try(rounds: Rounds, old: Outer) -> Outer:
     counts = {name: getattr(new.state.inner, name) for name in ("step", "num_fun_evals", "num_grad_evals")}
     spent = old._replace(state=old.state._replace(step=new.state.step, inner=old.state.inner._replace(**counts)))
     measures = new.measures._replace(record_work=rounds.work(new.state.inner) - rounds.start_work)
-    return _tree.where(new.is_unconfirmed, new._replace(measures=measures, status=0 * old.status + RUNNING), spent)
+    # The rounds have found a width at which they can confirm a point. That of the steps can be far stiffer.
+    state = new.state._replace(softness=old.state.softness)
+    solved = new._replace(state=state, measures=measures, status=0 * old.status + RUNNING)
+    return _tree.where(new.is_unconfirmed, solved, spent)
