@@ -37,11 +37,11 @@ def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Cu
 def _factors(raw: Array, units: Units, face: Face, takes_step: Array, is_thorough: Array) -> Factors:
     x, identity, eps = face.mapping, np.eye(len(raw), dtype=raw.dtype), _tree.epsilon(raw)
     unit = _flat.spread(units.unit, x)
-    matrix, asymmetry, blur = _scaled(raw, unit)
+    matrix, asymmetry = _scaled(raw, unit)
     # A convex term makes no saddle of a convex f. In units from the matrix alone, a batch that shares it factors one.
     own_units = jax.lax.rsqrt(jnp.abs(_flat.diagonal(raw)) + jnp.finfo(raw.dtype).tiny)
-    own, _, own_blur = (matrix, asymmetry, blur) if face.jacobian is None else _scaled(raw, own_units)
-    whole = inverse_factor(own + own_blur * identity)
+    own, own_asymmetry = (matrix, asymmetry) if face.jacobian is None else _scaled(raw, own_units)
+    whole = inverse_factor(own + _blur(own_asymmetry) * identity)
     (inverse_trace,) = _vector.reduce(sums=[Vector(whole**2)])
 
     def on_face() -> tuple[Array, Array, Array]:
@@ -49,9 +49,9 @@ def _factors(raw: Array, units: Units, face: Face, takes_step: Array, is_thoroug
         if face.jacobian is not None:
             along = _flat.on_rows(face.jacobian, x)
             system = along(identity + along(matrix - identity).T)
-            factor = inverse_factor(system + blur * identity)
+            factor = inverse_factor(system + _blur(asymmetry) * identity)
         searches = _loops.batch_max(is_thorough & ~(inverse_trace < jnp.inf))
-        way = jax.lax.cond(searches, lambda: _way_down(face, system, matrix, blur), lambda: unit)
+        way = jax.lax.cond(searches, lambda: _way_down(face, system, matrix, _blur(asymmetry)), lambda: unit)
         is_concave = ~jnp.isfinite(factor[-1, -1])
         factor = jnp.where(is_concave, identity, factor)
         return jnp.einsum("ki,kj->ij", factor, factor, precision="highest"), is_concave, way
@@ -61,7 +61,7 @@ def _factors(raw: Array, units: Units, face: Face, takes_step: Array, is_thoroug
         inverse, is_concave, way = on_face()
     else:
         inverse, is_concave, way = jax.lax.cond(_loops.batch_max(takes_step), on_face, lambda: (identity, False, unit))
-    is_convex = inverse_trace < jnp.inf
+    is_convex, blur = inverse_trace < jnp.inf, _blur(asymmetry)
     way = jnp.where(is_thorough & ~is_convex, way, 0)
 
     def precondition(u: Vector) -> Vector:
@@ -72,20 +72,23 @@ def _factors(raw: Array, units: Units, face: Face, takes_step: Array, is_thoroug
         return face.jacobian(part) if face.jacobian else part
 
     # The shift vanishes as the least eigenvalue outgrows the blur, so that one step solves a benign quadratic.
-    shift = jnp.maximum(asymmetry, eps**_SHIFT) * jnp.minimum(blur * inverse_trace, 1)
+    shift = _blur(asymmetry, eps**_SHIFT) * jnp.minimum(blur * inverse_trace, 1)
     # Where f is as good as linear in a variable, its unit holds the length of a sensible step.
     shifts = jnp.where(_flat.spread(units.rows, x) < faint(eps), 1, shift)
     model = jnp.where(is_convex, matrix + shifts[None] * identity, 0)
     return Factors(precondition, is_concave, flat_part, _flat.unflatten(way, x), model)
 
 
-def _scaled(raw: Array, units: Array) -> tuple[Array, Array, Array]:
-    """The matrix in these units, its asymmetry, and the blur: the sign of an eigenvalue below that is in doubt."""
-    eps = _tree.epsilon(raw)
-    # Coarse products show their error in the asymmetry.
+def _scaled(raw: Array, units: Array) -> tuple[Array, Array]:
+    """The matrix in these units, and its asymmetry, in which coarse products show their error."""
     (asymmetry,) = _vector.reduce(maxima=[Vector(_row_sizes(raw - raw.T, units))])
-    asymmetry = jnp.minimum(asymmetry, eps**_COARSEST)
-    return units[:, None] * ((raw + raw.T) / 2) * units[None], asymmetry, jnp.maximum(asymmetry, faint(eps))
+    return units[:, None] * ((raw + raw.T) / 2) * units[None], asymmetry
+
+
+def _blur(asymmetry: Array, least: float | None = None) -> Array:
+    """The sign of an eigenvalue below this is in doubt."""
+    eps = _tree.epsilon(asymmetry)
+    return jnp.clip(asymmetry, least or faint(eps), eps**_COARSEST)
 
 
 def _row_sizes(raw: Array, units: Array) -> Array:
@@ -129,8 +132,7 @@ def _search_cone(face: Face, matrix: Array, starts: Array, blur: Array) -> Array
         shrinkage = jax.lax.rsqrt((images * images).sum(1) + jnp.finfo(images.dtype).tiny)
         return count + 1, shrinkage[:, None] * images, shrinkage
 
-    # The first shrinkage is never read, and a constant whose entries differ takes no kernel to fill.
-    start = jnp.zeros((), jnp.int32), starts, jnp.asarray(np.arange(len(starts), dtype=starts.dtype))
+    start = jnp.zeros((), jnp.int32), starts, jnp.asarray(np.ones(len(starts), starts.dtype))
     _, directions, shrinkage = _loops.while_loop(lambda carry: carry[0] < _SEARCH_STEPS, iterate, start)
     has_grown = shrinkage.min() * ((1 + blur) * nudge + noise_in(extent, eps)) < nudge
     return jnp.where(has_grown, directions[shrinkage.argmin()], 0)

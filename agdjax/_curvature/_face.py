@@ -11,7 +11,7 @@ from agdjax._base import _tree, _vector
 from agdjax._base._vector import Vector
 from agdjax._curvature._noise import faint, noise_in
 from agdjax._curvature._products import NO_DERIVATIVE, by_differences
-from agdjax._curvature._units import Map
+from agdjax._curvature._units import Map, scaled
 from agdjax.prox._term import Term, Zero
 
 
@@ -49,7 +49,7 @@ def face_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Face:
         return Vector(term._prox_by_block(v.tree, (steps * stretch).tree))
 
     def measure(mapping: Vector) -> list[Array]:
-        return _vector.reduce(maxima=(abs(mapping), abs(x) / unit, abs(grad) * unit))
+        return _vector.reduce(maxima=(abs(mapping), scaled(abs(x), unit), abs(grad) * unit))
 
     if isinstance(term, Zero):
         slope, size, steepness = measure(unit * grad)
@@ -80,7 +80,7 @@ def face_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Face:
         mapping = _vector.where(abs(exact - mapping) <= doubt + noise_in(size + steepness, eps), exact, mapping)
 
     def response(u: Vector) -> Vector:
-        return (prox(aimed + unit * u) - landing) / unit
+        return scaled(prox(aimed + unit * u) - landing, unit)
 
     tilt = eps / 4 * _vector.random_signs(x) * unit * abs(grad)
     return Face(mapping, abs(pull), tilt, slope, size, steepness, jacobian, response, term.is_separable)

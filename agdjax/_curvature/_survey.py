@@ -21,6 +21,7 @@ from agdjax._curvature._matrix_free import matrix_free
 from agdjax._curvature._newton import Limits, NewtonStep, newton_step
 from agdjax._curvature._noise import faint, no_curvature, no_slope, noise_in
 from agdjax._curvature._products import expansion_at, has_second_derivative
+from agdjax._curvature._units import scaled
 from agdjax.prox._term import Term, Zero
 
 # Up to here a Hessian costs no more products than conjugate gradients often do, and a batch of them fits in memory.
@@ -65,10 +66,13 @@ class Point(NamedTuple):
     scale: Vector  # of each variable: its magnitude, and a share of the others'
     residual: Array  # the largest entry of mapping/scale
 
+    def scaled(self, vector: Vector) -> Vector:
+        return scaled(vector, self.unit)
+
     @property
     def curvature(self) -> Vector:
         """`rows` in the variables' original units."""
-        return self.rows / self.unit / self.unit
+        return self.scaled(self.scaled(self.rows))
 
     @property
     def is_finite(self) -> Array:
@@ -84,6 +88,8 @@ class Survey(NamedTuple):
     is_saddle: Array
     gradients: Array  # that it took
     flat_way: Vector  # the part of the way to here that has only faint curvature, as far as that can be seen
+    travel: Array  # the largest entry of that whole way
+    peak: Array  # of x, not scaled
     model: Array | None  # as in `Factors`
 
     @property
@@ -97,7 +103,8 @@ def blank_survey(problem: Problem, x: PyTree, unit: Vector) -> Survey:
     sizes = _vector.apply(jnp.real, vector)
     point = Point(x, zero, zero, zero, vector, unit, sizes, vector, sizes, zero, zero, zero, sizes, zero)
     model = jnp.asarray(np.eye(_flat.length(vector), dtype=zero.dtype)) if is_dense(problem, x) else None
-    return Survey(point, NewtonStep(vector, vector, zero, none, no, no, no), zero, zero, no, no, none, vector, model)
+    newton = NewtonStep(vector, vector, zero, none, no, no, no)
+    return Survey(point, newton, zero, zero, no, no, none, vector, zero, zero, model)
 
 
 def has_few_variables(x: PyTree) -> bool:
@@ -120,7 +127,7 @@ def point_at(problem: Problem, x: PyTree, unit: Vector) -> tuple[Point, Curvatur
 
     curvature = (dense if is_dense(problem, x) else matrix_free)(problem.prox, hessian, here, grad, unit)
     face, (unit, rows, _) = curvature.face, curvature.units
-    magnitude = abs(here) / unit
+    magnitude = scaled(abs(here), unit)
     scale = magnitude + _SHARE * _borrowed(problem.prox, face, rows, magnitude)
     (residual,) = _vector.reduce(maxima=[_vector.ratio(abs(face.mapping), scale)])
     sizes = face.mapping, face.pull, face.slope, face.size, face.steepness
@@ -165,8 +172,8 @@ def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Sur
         way_down, is_saddle = _vector.where(is_found, found, way_down), is_saddle | is_found
         # The term may allow only the way that was found.
         may_turn = ~is_found | isinstance(problem.prox, Zero)
-    move, way = _vector.where(is_saddle, way_down, newton.move), (Vector.of(x) - Vector.of(start)) / point.unit
-    square, slope, overlap = _vector.reduce(sums=[move.inner(other) for other in (move, point.mapping, way)])
+    move, way = _vector.where(is_saddle, way_down, newton.move), point.scaled(Vector.of(x) - Vector.of(start))
+    square, slope, overlap, travel = _vector.reduce(list(map(move.inner, (move, point.mapping, way))), [abs(way)])
     inverse = _tree.inverse_root(square)
     if factors.flat_part is None:
         is_faint = newton.decrease < faint(_tree.epsilon(x)) * square
@@ -188,7 +195,7 @@ def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Sur
     )
     bend = jnp.where(is_saddle | (square == 0), 1, 2 * newton.decrease * inverse * inverse)
     gradients = 1 + curvature.units.products + newton.products
-    return Survey(point, newton, length, bend, is_thorough, is_saddle, gradients, flat_way, factors.model)
+    return Survey(point, newton, length, bend, is_thorough, is_saddle, gradients, flat_way, travel, peak, factors.model)
 
 
 def _limits(term: Term, point: Point, effort: Effort, is_thorough: Array) -> Limits:

@@ -30,6 +30,11 @@ def first_unit(term: Term, x: PyTree) -> Vector:
     return _vector.apply(jnp.ones_like, Vector(term._pool(abs(Vector.of(x)).tree)))
 
 
+def scaled(vector: Vector, unit: Vector) -> Vector:
+    """vector/unit. Each quotient would be a kernel of its own, and one reciprocal serves them all."""
+    return vector * _vector.apply(jnp.reciprocal, unit)
+
+
 def relative_slope(x: Vector, grad: Vector) -> Vector:
     """The curvature at which a gradient step would be as long as the largest entry of x; zero at the origin."""
     return abs(grad) * _tree.ratio(1, _vector.reduce(maxima=[abs(x)])[0])

@@ -132,7 +132,7 @@ def ending(
     point, has_stalled = found.survey.point, records.has_stalled
     must_end = (has_stalled | is_last | ~point.is_finite) & ~is_met
     return first_of(
-        ((found.is_tail | _runs_away(records, point, must_end, eps)) & (not is_bounded), Status.UNBOUNDED),
+        ((found.is_tail | _runs_away(records, found.survey, must_end, eps)) & (not is_bounded), Status.UNBOUNDED),
         (is_met, Status.SUCCESS),
         (_diverges(records, point, must_end) & (not searches), Status.DIVERGED),
         (~point.is_finite, Status.NON_FINITE),
@@ -141,15 +141,15 @@ def ending(
     )
 
 
-def _runs_away(records: Records, point: Point, must_end: Array, eps: float) -> Array:
+def _runs_away(records: Records, survey: Survey, must_end: Array, eps: float) -> Array:
     """Whether f + h has fallen far below zero along a way with no curvature to speak of, or is leaving the range."""
-    x, fall, largest = Vector.of(point.x), records.fall(point), jnp.finfo(point.slope.dtype).max
-    peak, travel = _vector.reduce(maxima=(abs(x), abs(x - Vector.of(records.start)) / point.unit))
+    point, peak, travel = survey.point, survey.peak, survey.travel
+    fall, largest = records.fall(point), jnp.finfo(point.slope.dtype).max
     # While the solve goes on, only a curvature that the dtype cannot resolve is taken for none.
     flat = jnp.where(must_end, max(eps**0.6, 8 * eps), max(eps / 256, 1e-13))
     is_endless = (point.objective < -2 * jnp.abs(records.first_objective)) & (jnp.sqrt(fall / flat) < travel)
     # Along a null direction x can drift until its rounding outweighs all of f, and then any point looks like a minimum.
-    is_endless |= (fall > 0) & (_tree.epsilon(x) * jnp.minimum(travel, point.size) > jnp.sqrt(fall) + point.level)
+    is_endless |= (fall > 0) & (_tree.epsilon(travel) * jnp.minimum(travel, point.size) > jnp.sqrt(fall) + point.level)
     # Short of the powers at which the square of x, or the product of a slope and a step, leaves the range.
     return is_endless | (((peak > largest**0.45) | (point.objective < -(largest**0.75))) & (fall > 0))
 

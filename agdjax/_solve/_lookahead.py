@@ -41,7 +41,6 @@ class _Way(NamedTuple):
     has_faded: Array  # whether that counts
     is_followed: Array  # by the Newton step
     is_lost: Array  # a variable has lost all the curvature that it had, or outgrown its start
-    peak: Array  # the largest entry of x
 
 
 class _Comparison(NamedTuple):
@@ -75,7 +74,7 @@ def examine(
         here = _tree.where(_loops.computed_once((place == _HERE) | is_better), there, old.survey)
         point, far, position = here.point, there.point, Vector.of(here.point.x)
 
-        faded, has_faded, is_followed, is_lost, peak = _faded_way(here, records, is_free, eps)
+        faded, has_faded, is_followed, is_lost = _faded_way(here, records, is_free, eps)
         bends = _vector.ratio(abs(far.curvature - point.curvature), point.curvature)
         error, swing, turn, is_level, is_flat = _compare(here, far, bends, faded, eps)
         is_level &= place == _ONWARD
@@ -90,7 +89,7 @@ def examine(
 
         may_be_tail = has_faded & (is_success | (is_followed & records.has_little_to_gain(here, eps)))
         following = first_of(
-            ((place == _HERE) & (peak < vanished) & ~is_success, _ORIGIN),
+            ((place == _HERE) & (here.peak < vanished) & ~is_success, _ORIGIN),
             ((place < _AHEAD) & here.newton.is_solved & ~is_success, _AHEAD),
             ((place < _ONWARD) & may_be_tail, _ONWARD),
             (is_level, _BACK),
@@ -114,28 +113,32 @@ def _faded_way(survey: Survey, records: Records, is_free: Vector | bool, eps: fl
     way = x - Vector.of(records.start)
     way = _vector.where(abs(way) > 0, way, 0.5 * x)
     faded = _vector.where(is_faded, way, point.unit * survey.flat_way)
-    drift = faded / point.unit
+    drift = point.scaled(faded)
     is_lost = (point.curvature < eps**2 * records.peak_curvature) & (abs(x) > 0) & is_free
-    overlap, square, travel, any_faded, any_lost, peak = _vector.reduce(
+    overlap, square, travel, any_faded, any_lost = _vector.reduce(
         sums=(drift.inner(survey.newton.move), drift.inner(drift)),
-        maxima=(abs(way) / point.unit, is_faded & (abs(way) > 0), is_lost, abs(x)),
+        maxima=(point.scaled(abs(way)), is_faded & (abs(way) > 0), is_lost),
     )
-    any_lost |= (peak * eps**_OUTGROWN > records.peak) & (records.peak > 0)
+    any_lost |= (survey.peak * eps**_OUTGROWN > records.peak) & (records.peak > 0)
     # Where f + h is exactly zero the way has ended in a minimum, as a hinge's does.
     has_faded = (any_faded | (square > faint(eps) * travel**2)) & (point.objective != 0)
-    return _Way(faded, has_faded, _LOPSIDED * overlap**2 > survey.length**2 * square, any_lost & has_faded, peak)
+    return _Way(faded, has_faded, _LOPSIDED * overlap**2 > survey.length**2 * square, any_lost & has_faded)
 
 
 def _compare(survey: Survey, far: Point, bends: Vector, faded: Vector, eps: float) -> _Comparison:
     near, newton = survey.point, survey.newton
     moved, step = Vector.of(far.x) - Vector.of(near.x), near.unit * newton.move
     # With H the Hessian, δ the Newton step and e the move that x could make, ⟨δ, He⟩ = ⟨Hδ, e⟩.
-    change, predicted = step.inner(far.grad - near.grad), newton.change.inner(moved / near.unit)
+    change, predicted = step.inner(far.grad - near.grad), newton.change.inner(near.scaled(moved))
     # The turn is along the way itself. A bound may push the far point off it, to where f does curve.
-    slopes = far.mapping.inner(moved / far.unit), (far.grad - near.grad).inner(faded)
+    slopes = far.mapping.inner(far.scaled(moved)), (far.grad - near.grad).inner(faded)
     error, changes, last_digits, far_slope, turn, bend, blockage, drift, has_shape = _vector.reduce(
         sums=(change - predicted, abs(change), abs(step.inner(near.grad)), *slopes),
-        maxima=(bends, abs(moved - faded) / near.unit, abs(faded) / near.unit, (near.rows > 0) | (abs(near.grad) > 0)),
+        maxima=(
+            bends,
+            *(near.scaled(abs(way)) for way in (moved - faded, faded)),
+            (near.rows > 0) | (abs(near.grad) > 0),
+        ),
     )
     # The gradient here is unsure of its last digit. What a bend in f explains, or rounding there, is not its noise.
     error = jnp.maximum(jnp.abs(error) - changes * (noise_in(1, eps) + jnp.minimum(bend, 1)), eps / 4 * last_digits)

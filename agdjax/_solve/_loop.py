@@ -170,7 +170,7 @@ class Loop:
         )
 
     def _judge(self, records: Records, is_last: Array, has_newton: bool, survey: Survey, look: Look) -> Array:
-        travel = abs(Vector.of(survey.point.x) - Vector.of(records.start)) / survey.point.unit
+        travel = survey.point.scaled(abs(Vector.of(survey.point.x) - Vector.of(records.start)))
         has_stopped = is_last | (records.idle > int(has_newton))
         is_spent = is_last | (has_stopped & (not has_newton))
         course = Course(

@@ -37,7 +37,7 @@ def is_success(survey: Survey, look: Look, bounds: Bounds, eps: float) -> Array:
     """Whether the Newton step leads to a minimum, is short, and is either negligible or noise."""
     point, newton, step = survey.point, survey.newton, abs(survey.newton.move)
     ulps = _vector.apply(lambda leaf: _ULPS * _tree.epsilon(leaf) * abs(_tree.widen(leaf)), Vector(point.x))
-    rounding = ulps / point.unit + noise_in(point.pull, eps)
+    rounding = point.scaled(ulps) + noise_in(point.pull, eps)
     # A step may be short by luck, and the noise along it then shows how long it could have been.
     doubt = jnp.maximum(_tree.ratio(look.error, 2 * newton.decrease), 1)
     is_unsteady, is_long, is_notable = _vector.reduce(
