@@ -51,13 +51,14 @@ def _factors(raw: Array, units: Units, face: Face, takes_step: Array, is_thoroug
             system = along(identity + along(matrix - identity).T)
             factor = inverse_factor(system + _blur(asymmetry) * identity)
         searches = _loops.batch_max(is_thorough & ~(inverse_trace < jnp.inf))
+        # Where nothing is computed any array will do, and one that exists takes no kernel.
         way = jax.lax.cond(searches, lambda: _way_down(face, system, matrix, _blur(asymmetry)), lambda: unit)
         is_concave = ~jnp.isfinite(factor[-1, -1])
         factor = jnp.where(is_concave, identity, factor)
         return jnp.einsum("ki,kj->ij", factor, factor, precision="highest"), is_concave, way
 
-    # Where nothing is computed any array will do, and one that exists takes no kernel.
-    if face.jacobian is None:
+    # With no term the factor is at hand. On a mesh the constants of the other branch would have the wrong types.
+    if face.jacobian is None or _loops.is_on_mesh(matrix):
         inverse, is_concave, way = on_face()
     else:
         inverse, is_concave, way = jax.lax.cond(_loops.batch_max(takes_step), on_face, lambda: (identity, False, unit))
