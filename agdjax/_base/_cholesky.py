@@ -4,7 +4,7 @@ On a CPU, JAX's own factorisations split a batch over XLA's threads and wait for
 there are threads never return, and on two cores two are enough. These loops take about as long, and cannot hang.
 """
 
-import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,31 +15,39 @@ from agdjax._base import _loops
 from agdjax._base._tree import matmul
 
 # A matrix of up to this many rows is eliminated row by row. Beyond them, products with blocks of the second are faster.
-_MOST_ROWS, _BLOCK = 48, 16
+MOST_ROWS, _BLOCK = 48, 16
 
 
 def inverse_factor(matrix: Array) -> Array:
-    """The lower triangular W for which W·matrix·Wᵀ = I. Its last entry is finite only if the matrix is positive."""
-    size = len(matrix)
-    if size <= _MOST_ROWS:
+    """A W for which WᵀW inverts the matrix. It is finite only if the matrix is positive."""
+    if len(matrix) <= MOST_ROWS:
         return _by_elimination(matrix)
-    blocks = math.ceil(size / _BLOCK)
-    width = math.ceil(size / blocks)
-    identity = jnp.eye(blocks * width, dtype=matrix.dtype)
-    padded = jnp.pad(matrix, (0, len(identity) - size)) + np.diag(np.arange(len(identity)) >= size).astype(matrix.dtype)
+    return inverse_factor_of_part(lambda basis: matmul(basis, matrix), np.ones(len(matrix), bool), matrix.dtype)
+
+
+def inverse_factor_of_part(rows_of: Callable[[Array], Array], is_used: Array | np.ndarray, dtype: np.dtype) -> Array:
+    """`inverse_factor` of the used rows and columns, which alone take time. `rows_of(basis)` is basis·matrix."""
+    size, count = len(is_used), _loops.batch_max(jnp.sum(is_used, dtype=jnp.int32))
+    identity = np.eye(size, dtype=dtype)
+    ranks = jnp.where(is_used, matmul(np.tri(size, k=-1, dtype=np.float32), is_used.astype(np.float32)), -1)
 
     def add_rows(block: Array, factor: Array) -> Array:
-        def cut(array: Array, axis: int = 0) -> Array:
-            return jax.lax.dynamic_slice_in_dim(array, block * width, width, axis, allow_negative_indices=False)
+        places = (block * _BLOCK + np.arange(_BLOCK, dtype=np.int32)).astype(np.float32)
+        is_own = places[:, None] == ranks[None]
+        basis = is_own.astype(dtype)
+        rows = rows_of(basis)
+        overlap = matmul(rows, factor.T)
+        corner = matmul(rows, basis.T) - matmul(overlap, overlap.T)
+        # The last block may have rows to spare.
+        corner = jnp.where(is_own.any(1)[:, None], corner, identity[:_BLOCK, :_BLOCK])
+        new = matmul(_by_elimination(corner), basis - matmul(overlap, factor))
+        return jax.lax.dynamic_update_slice_in_dim(factor, new, block * _BLOCK, 0, allow_negative_indices=False)
 
-        overlap = matmul(cut(padded), factor.T)
-        corner = _by_elimination(cut(cut(padded), 1) - matmul(overlap, overlap.T))
-        rows = matmul(corner, cut(identity) - matmul(overlap, factor))
-        return jax.lax.dynamic_update_slice_in_dim(factor, rows, block * width, 0, allow_negative_indices=False)
-
-    return jax.lax.fori_loop(0, blocks, add_rows, 0 * padded)[:size, :size]
+    blank = _loops.as_carry(jnp.zeros((size + -size % _BLOCK, size), dtype), lambda: (rows_of(identity), ranks))
+    return jax.lax.fori_loop(jnp.int32(0), (count + _BLOCK - 1) // _BLOCK, add_rows, blank)
 
 
+@_loops.in_turn_on_cpu
 def _by_elimination(matrix: Array) -> Array:
     """In place: the columns that have been cleared hold the row operations that cleared them."""
     places = np.arange(len(matrix), dtype=np.int32)

@@ -44,6 +44,36 @@ def update_where(condition: Array, update: Callable[[Carry], Carry], carry: Carr
     return jax.lax.cond(batch_max(condition), lambda: _tree.where(condition, update(carry), carry), lambda: carry)
 
 
+def in_turn_on_cpu(function: Callable[..., Array]) -> Callable[..., Array]:
+    """`function` of arrays, with no derivative. Under `vmap` a CPU takes one instance after another.
+
+    That suits a loop over a small matrix, which then stays in the cache, and waits for no other instance.
+    """
+
+    def with_rule(single: Callable[..., Array]) -> Callable[..., Array]:
+        call = jax.custom_batching.custom_vmap(single)
+
+        @call.def_vmap
+        def batch(_: int, is_batched: Any, *arrays: Array) -> tuple[Array, bool]:
+            if not any(is_batched):
+                return call(*arrays), False
+            at_once = jax.vmap(single, [0 if flag else None for flag in is_batched])
+
+            def in_turn(*arrays: Array) -> Array:
+                def one(own: list[Array | None]) -> Array:
+                    return call(*(shared if part is None else part for part, shared in zip(own, arrays, strict=True)))
+
+                return jax.lax.map(one, [a if flag else None for a, flag in zip(arrays, is_batched, strict=True)])
+
+            if is_on_mesh(arrays):
+                return at_once(*arrays), True
+            return with_rule(functools.partial(jax.lax.platform_dependent, cpu=in_turn, default=at_once))(*arrays), True
+
+        return call
+
+    return functools.wraps(function)(lambda *arrays: with_rule(function)(*jax.lax.stop_gradient(arrays)))
+
+
 def is_under_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 

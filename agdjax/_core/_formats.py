@@ -1,7 +1,8 @@
 """What earlier releases stored, and how it is read today.
 
 Format 1 differs from format 2 in the memory of `auto`, and in the modules that its pickles name. Format 2 differs
-from format 3 in that `auto` holds one unit for all variables of a simplex, an l1 ball or a plane.
+from format 3 in that `auto` holds one unit for all variables of a simplex, an l1 ball or a plane. Format 3
+differs from format 4 in that it holds ten pairs of L-BFGS however large x is.
 """
 
 import importlib
@@ -65,8 +66,8 @@ def upgraded(fresh: State, old: State) -> State:
     return fresh._replace(**kept, query=old.x)
 
 
-def with_units_of(like: Any, stored: Any) -> Any:
-    """`stored`, with each unit that a state of `auto` in it holds for a whole leaf spread as in `like`."""
+def with_shapes_of(like: Any, stored: Any) -> Any:
+    """`stored`, where each state of `auto` has as many units and pairs as in `like`."""
 
     def spread(model: Any, unit: Any) -> Any:
         return unit if np.ndim(unit) else jnp.broadcast_to(unit, np.shape(model))
@@ -74,12 +75,30 @@ def with_units_of(like: Any, stored: Any) -> Any:
     def convert(model: Any, node: Any) -> Any:
         if not _is_auto(node):
             return node
-        return node._replace(
-            memory=node.memory._replace(unit=jax.tree.map(spread, model.memory.unit, node.memory.unit))
-        )
+        unit, history = jax.tree.map(spread, model.memory.unit, node.memory.unit), node.memory.history
+        if hasattr(history, "moves"):
+            history = _newest_pairs(model.memory.history, history)
+        return node._replace(memory=node.memory._replace(unit=unit, history=history))
 
     is_alike = len({jax.tree.structure(like), jax.tree.structure(stored)}) == 1
     return jax.tree.map(convert, like, stored, is_leaf=_is_auto) if is_alike else stored
+
+
+def _newest_pairs(like: Any, pairs: Any) -> Any:
+    """Those that fit in the ring of `like`. The axes of `total` are those of a batch."""
+    axis = np.ndim(pairs.total)
+    room, slots = (np.shape(jax.tree.leaves(each.moves)[0])[axis : axis + 1] for each in (like, pairs))
+    if not () < room < slots:
+        return pairs
+
+    def shorten(pairs: Any) -> Any:
+        kept = jnp.minimum(pairs.total, room[0] - 1)
+        places = (pairs.total - kept + np.arange(room[0], dtype=np.int32)) % slots[0]
+        return type(pairs)(*jax.tree.map(lambda ring: jnp.asarray(ring)[places], pairs[:2]), kept)
+
+    for _ in range(axis):
+        shorten = jax.vmap(shorten)
+    return shorten(pairs)
 
 
 def restore(like: PyTree, stored: Iterable[Any] | Mapping[Any, Any]) -> PyTree:
@@ -108,7 +127,7 @@ def restore(like: PyTree, stored: Iterable[Any] | Mapping[Any, Any]) -> PyTree:
     for template in like, _in_format_1(like):
         leaves, expected = _leaves_for(template, stored), jax.tree.leaves(template)
         if len(leaves) == len(expected):
-            leaves = jax.tree.leaves(with_units_of(template, jax.tree.unflatten(jax.tree.structure(template), leaves)))
+            leaves = jax.tree.leaves(with_shapes_of(template, jax.tree.unflatten(jax.tree.structure(template), leaves)))
         if list(map(np.shape, leaves)) == list(map(np.shape, expected)):
             arrays = [jnp.asarray(leaf, jnp.result_type(model)) for leaf, model in zip(leaves, expected, strict=True)]
             found = jax.tree.unflatten(jax.tree.structure(template), arrays)

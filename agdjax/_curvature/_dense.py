@@ -1,6 +1,7 @@
 """The curvature of few variables, as a matrix. It needs no probes, and it sees a saddle."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from agdjax._base import _flat, _loops, _tree, _vector
-from agdjax._base._cholesky import inverse_factor
+from agdjax._base._cholesky import MOST_ROWS, inverse_factor, inverse_factor_of_part
 from agdjax._base._tree import matmul
 from agdjax._base._vector import Vector
 from agdjax._curvature._face import Face, face_at
@@ -27,6 +28,25 @@ _SHIFT = 0.75
 _COARSEST = 0.2
 
 
+class _Scaled(NamedTuple):
+    """The Hessian in some units. The instances of a batch may share it, and have units of their own."""
+
+    symmetric: Array
+    units: Array
+    asymmetry: Array  # in which coarse products show their error
+
+    @classmethod
+    def of(cls, raw: Array, units: Array) -> "_Scaled":
+        return cls((raw + raw.T) / 2, units, _vector.reduce(maxima=[Vector(_row_sizes(raw - raw.T, units))])[0])
+
+    @property
+    def matrix(self) -> Array:
+        return self.units[:, None] * self.symmetric * self.units[None]
+
+    def times(self, rows: Array) -> Array:
+        return matmul(rows * self.units[None], self.symmetric) * self.units[None]
+
+
 def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Curvature:
     raw = hessian_matrix(hessian, x)
     units = _equilibrate(term, raw, x, grad, unit)
@@ -35,35 +55,30 @@ def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Cu
 
 
 def _factors(raw: Array, units: Units, face: Face, takes_step: Array, is_thorough: Array) -> Factors:
-    x, identity, eps = face.mapping, np.eye(len(raw), dtype=raw.dtype), _tree.epsilon(raw)
-    unit = _flat.spread(units.unit, x)
-    matrix, asymmetry = _scaled(raw, unit)
-    # A convex term makes no saddle of a convex f. In units from the matrix alone, a batch that shares it factors one.
-    own_units = jax.lax.rsqrt(jnp.abs(_flat.diagonal(raw)) + jnp.finfo(raw.dtype).tiny)
-    own, own_asymmetry = (matrix, asymmetry) if face.jacobian is None else _scaled(raw, own_units)
-    whole = inverse_factor(own + _blur(own_asymmetry) * identity)
+    x, identity = face.mapping, np.eye(len(raw), dtype=raw.dtype)
+    hessian = own = _Scaled.of(raw, _flat.spread(units.unit, x))
+    if face.jacobian is not None:
+        # In units from the matrix alone, a batch that shares it factors one.
+        own = _Scaled.of(raw, jax.lax.rsqrt(jnp.abs(_flat.diagonal(raw)) + jnp.finfo(raw.dtype).tiny))
+    whole, blur = inverse_factor(own.matrix + _blur(own.asymmetry) * identity), _blur(hessian.asymmetry)
     (inverse_trace,) = _vector.reduce(sums=[Vector(whole**2)])
+    # A convex term makes no saddle of a convex f.
+    searches = is_thorough & ~(inverse_trace < jnp.inf)
 
     def on_face() -> tuple[Array, Array, Array]:
-        system, factor = matrix, whole
-        if face.jacobian is not None:
-            along = _flat.on_rows(face.jacobian, x)
-            system = along(identity + along(matrix - identity).T)
-            factor = inverse_factor(system + _blur(asymmetry) * identity)
-        searches = _loops.batch_max(is_thorough & ~(inverse_trace < jnp.inf))
+        factor = whole if face.jacobian is None else _face_factor(face, hessian)
+        inverse = jnp.einsum("ki,kj->ij", factor, factor, precision="highest")
+        is_concave = ~jnp.isfinite(inverse[0, 0])
         # Where nothing is computed any array will do, and one that exists takes no kernel.
-        way = jax.lax.cond(searches, lambda: _way_down(face, system, matrix, _blur(asymmetry)), lambda: unit)
-        is_concave = ~jnp.isfinite(factor[-1, -1])
-        factor = jnp.where(is_concave, identity, factor)
-        return jnp.einsum("ki,kj->ij", factor, factor, precision="highest"), is_concave, way
+        way = jax.lax.cond(_loops.batch_max(searches), lambda: _way_down(face, hessian), lambda: hessian.units)
+        return jnp.where(is_concave, identity, inverse), is_concave, way
 
     # With no term the factor is at hand. On a mesh the constants of the other branch would have the wrong types.
-    if face.jacobian is None or _loops.is_on_mesh(matrix):
+    if face.jacobian is None or _loops.is_on_mesh((raw, x)):
         inverse, is_concave, way = on_face()
     else:
-        inverse, is_concave, way = jax.lax.cond(_loops.batch_max(takes_step), on_face, lambda: (identity, False, unit))
-    is_convex, blur = inverse_trace < jnp.inf, _blur(asymmetry)
-    way = jnp.where(is_thorough & ~is_convex, way, 0)
+        unused = identity, False, hessian.units
+        inverse, is_concave, way = jax.lax.cond(_loops.batch_max(takes_step), on_face, lambda: unused)
 
     def precondition(u: Vector) -> Vector:
         return _flat.unflatten(matmul(inverse, _flat.flatten(u)), x)
@@ -72,18 +87,41 @@ def _factors(raw: Array, units: Units, face: Face, takes_step: Array, is_thoroug
         part = blur * precondition(blur * precondition(u))
         return face.jacobian(part) if face.jacobian else part
 
+    model = _model(hessian, _flat.spread(units.rows, x), inverse_trace)
+    return Factors(precondition, is_concave, flat_part, _flat.unflatten(jnp.where(searches, way, 0), x), model)
+
+
+def _system(face: Face, matrix: Array) -> Array:
+    """The matrix of the Newton step."""
+    if face.jacobian is None:
+        return matrix
+    along, identity = _flat.on_rows(face.jacobian, face.mapping), np.eye(len(matrix), dtype=matrix.dtype)
+    return along(identity + along(matrix - identity).T)
+
+
+def _face_factor(face: Face, hessian: _Scaled) -> Array:
+    """The inverse factor of `_system`. Of a large one only the free variables' rows are formed."""
+    size, blur = len(hessian.units), _blur(hessian.asymmetry)
+    if size <= MOST_ROWS:
+        return inverse_factor(_system(face, hessian.matrix) + blur * np.eye(size, dtype=blur.dtype))
+    assert face.jacobian is not None
+    along = _flat.on_rows(face.jacobian, face.mapping)
+
+    def rows_of(basis: Array) -> Array:
+        paths = along(basis)
+        return along(basis - paths + hessian.times(paths)) + blur * basis
+
+    is_free = _flat.flatten(face.jacobian(_vector.random_signs(face.mapping))) != 0
+    return inverse_factor_of_part(rows_of, is_free, blur.dtype)
+
+
+def _model(hessian: _Scaled, row_sizes: Array, inverse_trace: Array) -> Array:
+    eps, asymmetry = _tree.epsilon(row_sizes), hessian.asymmetry
     # The shift vanishes as the least eigenvalue outgrows the blur, so that one step solves a benign quadratic.
-    shift = _blur(asymmetry, eps**_SHIFT) * jnp.minimum(blur * inverse_trace, 1)
+    shift = _blur(asymmetry, eps**_SHIFT) * jnp.minimum(_blur(asymmetry) * inverse_trace, 1)
     # Where f is as good as linear in a variable, its unit holds the length of a sensible step.
-    shifts = jnp.where(_flat.spread(units.rows, x) < faint(eps), 1, shift)
-    model = jnp.where(is_convex, matrix + shifts[None] * identity, 0)
-    return Factors(precondition, is_concave, flat_part, _flat.unflatten(way, x), model)
-
-
-def _scaled(raw: Array, units: Array) -> tuple[Array, Array]:
-    """The matrix in these units, and its asymmetry, in which coarse products show their error."""
-    (asymmetry,) = _vector.reduce(maxima=[Vector(_row_sizes(raw - raw.T, units))])
-    return units[:, None] * ((raw + raw.T) / 2) * units[None], asymmetry
+    shifts = jnp.where(row_sizes < faint(eps), 1, shift)[None] * np.eye(len(row_sizes), dtype=row_sizes.dtype)
+    return jnp.where(inverse_trace < jnp.inf, hessian.matrix + shifts, 0)
 
 
 def _blur(asymmetry: Array, least: float | None = None) -> Array:
@@ -113,8 +151,9 @@ def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) 
     return Units(unit, rows(raw, unit), jnp.asarray(len(raw), jnp.int32))
 
 
-def _way_down(face: Face, system: Array, matrix: Array, blur: Array) -> Array:
-    curvatures, directions = jnp.linalg.eigh(system, symmetrize_input=False)
+def _way_down(face: Face, hessian: _Scaled) -> Array:
+    matrix, blur = hessian.matrix, _blur(hessian.asymmetry)
+    curvatures, directions = jnp.linalg.eigh(_system(face, matrix), symmetrize_input=False)
     if face.response is None:
         return jnp.where(curvatures[None] < -blur, directions, 0).sum(1)
     return _search_cone(face, matrix, jnp.concatenate([directions.T, -directions.T]), blur)

@@ -25,6 +25,4 @@ class Curvature(NamedTuple):
     units: Units
     face: Face
     product: Map  # with the Hessian of f
-    factors: Callable[
-        [Array, Array], Factors
-    ]  # Is a step taken, and is it thorough? With none only the model is of use
+    factors: Callable[[Array, Array], Factors]  # given whether a step is taken, and whether it is thorough

@@ -16,13 +16,11 @@ from jax import Array
 from agdjax._base import _loops, _tree, _vector
 from agdjax._base._vector import Vector
 from agdjax._curvature._interface import Curvature
-from agdjax._curvature._noise import faint, no_curvature
+from agdjax._curvature._noise import blurred_curvature, faint, no_curvature
 from agdjax._curvature._units import Map
 
 # Products are mere rounding where ⟨δ, Hp⟩ and ⟨Hδ, p⟩ differ by this share of the most that either could be.
 _SKEW = 1 / 4
-# Their curvature then counts as none, up to this many roundings. Beyond it the products may merely be coarse.
-_NULL_ROUNDINGS = 1 / 4
 
 
 class Limits(NamedTuple):
@@ -102,7 +100,7 @@ def newton_step(curvature: Curvature, precondition: Map, limits: Limits) -> tupl
         )
         # A null direction such as that of a softmax's intercepts has a rounding for its curvature, and not its square.
         is_blurred = skew * skew > _SKEW**2 * bend * 2 * cg.step[2]
-        least = jnp.where(is_blurred, max(_NULL_ROUNDINGS * eps, no_curvature(eps)), no_curvature(eps)) * parts
+        least = jnp.where(is_blurred, max(blurred_curvature(eps), no_curvature(eps)), no_curvature(eps)) * parts
         to_minimum = _tree.ratio(cg.square, jnp.maximum(jnp.abs(bend), least), jnp.inf)
         shortness = _tree.inverse_root(path_square)
         to_radius = radius * shortness

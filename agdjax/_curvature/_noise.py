@@ -22,6 +22,11 @@ def no_curvature(eps: float) -> float:
     return max(8 * eps**2, 4 * float(np.finfo(np.float64).eps))
 
 
+def blurred_curvature(eps: float) -> float:
+    """Below this fraction of the rows curvature may be their rounding. It is none if the products are no finer."""
+    return eps / 4
+
+
 def no_slope(eps: float) -> float:
     """Along a direction with no curvature, a slope of this fraction of the problem's width counts as none.
 

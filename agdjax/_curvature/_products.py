@@ -49,11 +49,21 @@ def _exact_expansion(problem: Problem, x: PyTree) -> tuple[Array, PyTree, Linear
 
 
 def is_affine(problem: Problem, x: PyTree) -> bool:
-    """Whether the code of the gradient ignores x. That takes a trace, so while stepping through f it counts as not."""
+    """Whether the code of the gradient ignores x."""
+    return _ignores_x(lambda point: problem.value_and_grad(point)[1], x)
+
+
+def is_quadratic(problem: Problem, x: PyTree) -> bool:
+    """Whether the code of the Hessian ignores x."""
+    return _ignores_x(lambda point, u: hessian_at(problem, point)(u), x, x)
+
+
+def _ignores_x(function: Callable[..., PyTree], x: PyTree, *others: PyTree) -> bool:
+    """That takes a trace, so while stepping through f it counts as not."""
     if _loops.is_stepping():
         return False
-    jaxpr = jax.make_jaxpr(lambda point: problem.value_and_grad(point)[1])(x).jaxpr
-    return set(map(id, dependents(jaxpr, jaxpr.invars))).isdisjoint(map(id, jaxpr.outvars))
+    jaxpr = jax.make_jaxpr(function)(x, *others).jaxpr
+    return set(map(id, dependents(jaxpr, jaxpr.invars[: len(jax.tree.leaves(x))]))).isdisjoint(map(id, jaxpr.outvars))
 
 
 def dependents(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:

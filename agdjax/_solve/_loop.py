@@ -95,18 +95,22 @@ class Loop:
 
     def advance(self, solve: Solve, is_active: Array) -> State:
         """The steps up to the next survey."""
-        work, is_active = solve.work(solve.state), is_active & ~solve.records.is_first
-        end = work + jnp.clip(work // 3, _SHORTEST_ROUND, _LONGEST_ROUND)
-        # A method's own surveys come too late while it makes no progress, and for a `tol` looser than its aim.
-        deadline = jnp.where(self.criteria.is_loose(self.eps), end, _LARGEST_COUNT)
-        deadline = jnp.where(solve.records.idle > 0, work + _IDLE_ROUND, deadline)
+        work = solve.work(solve.state)
+        length = jnp.clip(work // 3, _SHORTEST_ROUND, _LONGEST_ROUND)
+        if self.method.plan(solve.state) is not None:
+            # A method's own surveys come too late while it makes no progress, and for a `tol` looser than its aim.
+            length = jnp.where(self.criteria.is_loose(self.eps), length, _LARGEST_COUNT)
+            length = jnp.where(solve.records.idle > 0, _IDLE_ROUND, length)
+        length = jnp.where(is_active & ~solve.records.is_first, jnp.minimum(length, self.work_left(solve)), 0)
+        last_gradient = solve.state.num_grad_evals + length
 
         def proceeds(state: State) -> Array:
-            plan, may_step = self.method.plan(state), is_active & (self._interruption(solve, state) == RUNNING)
+            plan, steps = self.method.plan(state), state.step - solve.first_step
+            may_step = (state.num_grad_evals < last_gradient) & (steps < self.max_steps) & ~_stops(self.stop, state)
             if plan is None:
-                return may_step & (solve.work(state) < end)
-            may_step &= ~plan.has_settled & (solve.work(state) < deadline)
+                return may_step
             # The instances of a batch step on until all are due, and so share their surveys.
+            may_step &= ~plan.has_settled
             return may_step & _loops.batch_max(may_step & ~plan.is_due)
 
         def step(old: State) -> State:
@@ -196,9 +200,12 @@ class Loop:
 
 def imposed_ending(stop: Callable[..., Any] | None, state: Any, steps: Array, work: Array, max_steps: Array) -> Array:
     """The ending that the user's limits impose, or `RUNNING`."""
-    stops = False if stop is None else _callback.ask(stop, state)
     is_over = (steps >= max_steps) | (work >= _work_limit(max_steps))
-    return first_of((stops, Status.STOPPED), (is_over, Status.MAX_STEPS))
+    return first_of((_stops(stop, state), Status.STOPPED), (is_over, Status.MAX_STEPS))
+
+
+def _stops(stop: Callable[..., Any] | None, state: Any) -> Array:
+    return jnp.asarray(False) if stop is None else _callback.ask(stop, state)
 
 
 def _work_limit(max_steps: Array) -> Array:

@@ -11,7 +11,7 @@ from agdjax._base._pytree import pytree_dataclass
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
-from agdjax._curvature._noise import faint
+from agdjax._curvature._noise import blurred_curvature, faint
 from agdjax._curvature._survey import Survey
 from agdjax._solve._success import Bounds
 from agdjax._theory._certificate import Knowledge
@@ -28,10 +28,9 @@ _DOUBLE = Tolerances(limit=1e-5, residual=1e-10, step=1e-12, last_step=1e-7)
 _SINGLE = Tolerances(limit=1e-2, residual=3e-5, step=2e-9, last_step=1e-4)
 # Where the solver has stopped, this many roundings of the largest variable are negligible: they reach the others.
 _SHARED_ULPS = 8
-# In roundings of the Hessian's rows. Along less curvature than the first, or if the matrix shows a faint one, noise
-# excuses a step only once the solver has stopped. Along less than the second it never does, and what looks like a null
-# direction may be more of the same.
-_FIRM, _LEAST_FIRM = 16, 1 / 4
+# Along less curvature than this many roundings of the Hessian's rows, or if the matrix shows a faint one, noise excuses
+# a step only once the solver has stopped.
+_FIRM = 16
 
 
 class Course(NamedTuple):
@@ -87,12 +86,14 @@ class Criteria:
         negligible += jnp.where(
             survey.newton.is_singular, tolerances.residual * jnp.minimum(point.size, point.level), 0
         )
-        firmness = jnp.minimum(course.least_curvature, survey.curvature) / _tree.epsilon(point.grad)
-        is_firm = (firmness >= _FIRM) & ((drift**2 <= faint(eps) * travel**2) | (not survey.is_dense))
-        trusts_noise = is_firm | (course.has_stopped & (firmness >= _LEAST_FIRM))
+        curvature, rounding = jnp.minimum(course.least_curvature, survey.curvature), _tree.epsilon(point.grad)
+        # Along blurred curvature noise never does, and what looks like a null direction may be more of the same.
+        is_clear = curvature >= blurred_curvature(rounding)
+        is_firm = (curvature >= _FIRM * rounding) & ((drift**2 <= faint(eps) * travel**2) | (not survey.is_dense))
+        trusts_noise = is_firm | (course.has_stopped & is_clear)
         noisy_residual = jnp.where(trusts_noise, tolerances.residual + (jnp.inf if self.tol is None else 0), -1)
         ways = course.travel + course.least_width
-        return Bounds(tolerances.limit, negligible, ways, tolerances.residual, noisy_residual, firmness >= _LEAST_FIRM)
+        return Bounds(tolerances.limit, negligible, ways, tolerances.residual, noisy_residual, is_clear)
 
 
 def precision(problem: Problem, x: PyTree) -> float:

@@ -90,6 +90,21 @@ def test_a_state_of_format_2_with_one_unit_for_a_ball(tmp_path):
         jax.tree.map(np.testing.assert_array_equal, state, old)
 
 
+def test_a_large_state_of_format_3_keeps_its_newest_pairs():
+    def f(x):
+        return ((x - 1) ** 2).sum()
+
+    like = agdjax.auto().init(agdjax.Problem(f), np.zeros(2**21, np.float32))
+    assert len(like.memory.history.moves) == 4
+    # Ten pairs and a spare slot. After 13 pairs the newest three are in the slots 10, 0 and 1.
+    ring = np.broadcast_to(np.arange(11, dtype=np.float32)[:, None], (11, like.x.size))
+    old = like._replace(memory=like.memory._replace(history=type(like.memory.history)(ring, -ring, np.int32(13))))
+    pairs = agdjax.restore(like, jax.tree.leaves(old)).memory.history
+    assert pairs.total == 3 and list(pairs.moves[:3, -1]) == list(-pairs.changes[:3, 0]) == [10, 0, 1]
+    resumed = agdjax.minimize(f, state=old)
+    assert resumed.success and np.allclose(resumed.x, 1) and len(resumed.state.memory.history.moves) == 4
+
+
 @pytest.mark.parametrize("number", [2, 3])
 def test_the_state_of_a_sum_resumes(number):
     like = jax.eval_shape(cases.sum_state)

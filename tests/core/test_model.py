@@ -93,6 +93,15 @@ def test_an_elastic_net_on_correlated_features_takes_a_few_steps():
     assert np.array_equal(result.x == 0, expected == 0) and 0 < np.sum(expected == 0) < SIZE
 
 
+def test_a_batch_of_quadratics_takes_the_model_however_little_data_it_has():
+    rng = np.random.default_rng(0)
+    a, signals = correlated(rng, 20, 60), rng.standard_normal((3, 2, 20))
+    solve = jax.vmap(jax.vmap(lambda b: agdjax.minimize(squares, np.zeros(60), (a, b), prox=prox.l1(0.02))))
+    result, peer = solve(signals), linear_model.Lasso(0.02, fit_intercept=False, tol=1e-14, max_iter=10**6)
+    assert result.success.all() and result.steps.max() <= 4
+    np.testing.assert_allclose(result.x.reshape(6, 60), peer.fit(a, signals.reshape(6, 20).T).coef_, atol=1e-8)
+
+
 def test_a_batch_of_sums_of_exponentials_agrees_with_nnls():
     rng = np.random.default_rng(0)
     a = np.exp(-np.outer(np.linspace(0, 5, 60), np.geomspace(0.1, 20, SIZE)))

@@ -147,8 +147,8 @@ def test_a_loss_that_ignores_the_length_of_x_has_no_tail():
 
 
 def test_tol_does_not_change_the_iterates():
-    a, b = data()
-    states = [lasso(a.T @ np.tri(len(a)), b[:SIZE], 0.1, tol=tol, max_steps=80).state for tol in (1e-7, 1e-15)]
+    a, b = np.random.default_rng(0).standard_normal((SIZE, 200)).cumsum(1), data()[1][:SIZE]
+    states = [lasso(a, b, 0.1, tol=tol, max_steps=80).state for tol in (1e-7, 1e-15)]
     assert states[0].step == 80
     jax.tree.map(np.testing.assert_array_equal, *states)
 

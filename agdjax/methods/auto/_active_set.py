@@ -95,6 +95,7 @@ def lowest_on_simplex(matrix: Array, start: Array, grad: Array, units: Array, wa
 
 
 @_loops.with_free_sharding
+@_loops.in_turn_on_cpu
 def best_move(matrix: Array, slope: Array, weight: Array, stops: Array, wanted: Array) -> Array:
     """The d in [low, high] that minimises slope·d + ½·dᵀ·matrix·d + Σ weight·|d − kink|, or zero if it is not wanted.
 

@@ -16,6 +16,7 @@ from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._solver import State
 from agdjax._curvature._noise import noise_in
+from agdjax._curvature._products import is_quadratic
 from agdjax._curvature._survey import Survey, is_dense
 from agdjax.methods.auto import _line, _model_descent, _trial
 from agdjax.methods.auto._active_set import flat_box, lowest_on_simplex, lowest_point
@@ -41,7 +42,9 @@ def pays(problem: Problem, x: PyTree) -> bool:
         return False
     if flat_box(problem.prox, x) is None and not isinstance(problem.prox, Simplex):
         return _model_descent.pays(problem, x)
-    return problem._size + _flat.length(Vector(x)) >= _DATA_PER_CUBE * _flat.length(Vector(x)) ** 3
+    # The model of a quadratic is exact, so it is minimised once or twice.
+    size = _flat.length(Vector(x))
+    return problem._size + size >= _DATA_PER_CUBE * size**3 or is_quadratic(problem, x)
 
 
 def first_model(x: PyTree, cheap: ModuleType) -> Model:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from agdjax._base import _flat, _tree, _vector
+from agdjax._base import _flat, _loops, _tree, _vector
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
@@ -17,7 +17,9 @@ from agdjax.methods.auto import _line, _trial
 from agdjax.prox._term import Term, Zero
 
 FIRST_RADIUS = jnp.inf  # of a Newton step, which is there for the long ways that the pairs miss
-_PAIRS = 10  # as in L-BFGS-B
+# L-BFGS-B's number of pairs, while their moves fit in so many entries. Beyond that their memory and their passes over
+# it cost more than they save, down to the fewest that still learn.
+_MOST_PAIRS, _MOST_ENTRIES, _FEWEST_PAIRS = 10, 2**22, 3
 
 
 class Pairs(NamedTuple):
@@ -27,9 +29,14 @@ class Pairs(NamedTuple):
     changes: PyTree
     total: Array  # of the pairs that were kept since all were last dropped
 
+    @property
+    def slots(self) -> int:
+        return len(jax.tree.leaves(self.moves)[0])
+
 
 def first_history(x: Vector) -> Pairs:
-    zeros = _vector.apply(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (_PAIRS + 1, *leaf.shape)), x).tree
+    slots = 1 + min(max(_MOST_ENTRIES // max(_vector.size(x), 1), _FEWEST_PAIRS), _MOST_PAIRS)
+    zeros = _vector.apply(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (slots, *leaf.shape)), x).tree
     return Pairs(zeros, zeros, jnp.zeros((), jnp.int32))
 
 
@@ -50,7 +57,7 @@ def step(problem: Problem, state: State) -> State:
     tried = _line.try_point(problem, state, query)
     trial, is_accepted = tried.trial, tried.is_accepted
 
-    slot = jax.lax.rem(pairs.total, jnp.int32(_PAIRS + 1))
+    slot = jax.lax.rem(pairs.total, jnp.int32(pairs.slots))
     newest = (Vector.of(trial.x) - x).tree, (trial.grad - Vector(memory.grad)).tree
     moves, changes = jax.tree.map(lambda ring, pair: _put(ring, pair, slot), pairs[:2], jax.lax.stop_gradient(newest))
     has_pair = is_accepted & tried.has_curvature
@@ -79,7 +86,7 @@ def _direction(term: Term, state: State) -> Vector:
         return vector if is_free is None else _vector.where(is_free, vector, otherwise)
 
     def pair(age: Array) -> tuple[Vector, Vector]:
-        slot = jax.lax.rem(pairs.total + _PAIRS - age, jnp.int32(_PAIRS + 1))
+        slot = jax.lax.rem(pairs.total + (pairs.slots - 1) - age, jnp.int32(pairs.slots))
         move, change = jax.tree.map(lambda ring: _take(ring, slot), pairs[:2])
         return on_free(Vector(move)), on_free(Vector(change))
 
@@ -96,7 +103,7 @@ def _direction(term: Term, state: State) -> Vector:
         (move, change), (rho, alpha) = pair(row[0]), row[1]
         return r + (alpha - rho * _tree.dot(change.tree, r.tree)) * move, None
 
-    ages = jnp.arange(_PAIRS, dtype=jnp.int32)
+    ages = jnp.arange(pairs.slots - 1, dtype=jnp.int32)
     (q, scale), weights = jax.lax.scan(newest_first, (on_free(-grad), 0 * state.memory.noise), ages)
     initial = jnp.where(scale > 0, scale, 1) * unit * (unit * q)
     return on_free(jax.lax.scan(oldest_first, initial, (ages, weights), reverse=True)[0], -unit * (unit * grad))
@@ -111,7 +118,7 @@ def _mask(ring: Array, slot: Array) -> Array | None:
 
 def _take(ring: Array, slot: Array) -> Array:
     mask = _mask(ring, slot)
-    return jax.lax.dynamic_index_in_dim(ring, slot, keepdims=False) if mask is None else jnp.where(mask, ring, 0).sum(0)
+    return _loops.take(ring, slot) if mask is None else jnp.where(mask, ring, 0).sum(0)
 
 
 def _put(ring: Array, pair: Array, slot: Array) -> Array:
