@@ -19,14 +19,17 @@ import jax  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 
 MAPPINGS, MOST_MAPPINGS = pathlib.Path("/proc/self/maps"), 30_000  # Linux allows 65,530
-# Most tests of these files compile a solve of their own, so only `-m ''` runs them. The first test numerics alone.
-NUMERICAL_FILES = {
+# Most tests of these files compile a solve of their own, so only `-m ''` runs them.
+SLOW_FILES = {
     *("test_floors.py", "test_steps.py", "test_units.py", "test_verdicts.py", "test_every_solver.py"),
     *("test_solves.py", "test_constraints.py", "test_implicit.py", "test_linear_systems.py", "test_inputs.py"),
-}
-SLOW_FILES = NUMERICAL_FILES | {
     *("test_compilation.py", "test_function_arguments.py", "test_other_code.py", "test_staleness.py"),
     *("test_many.py", "test_transformations.py", "test_working_sets.py", "test_large.py"),
+}
+# The slow tests of these lean on how JAX traces, batches and shards. The others test numerics alone.
+FILES_ABOUT_JAX = {
+    *("test_compilation.py", "test_function_arguments.py", "test_other_code.py", "test_staleness.py"),
+    *("test_many.py", "test_transformations.py", "test_working_sets.py", "test_devices.py", "test_callback.py"),
 }
 
 
@@ -35,7 +38,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.name in SLOW_FILES:
             item.add_marker(pytest.mark.slow)
-        if item.path.name in NUMERICAL_FILES:
+        if item.get_closest_marker("slow") and item.path.name not in FILES_ABOUT_JAX:
             item.add_marker(pytest.mark.numerical)
 
 

@@ -43,7 +43,9 @@ def inverse_factor_of_part(rows_of: Callable[[Array], Array], is_used: Array | n
         new = matmul(_by_elimination(corner), basis - matmul(overlap, factor))
         return jax.lax.dynamic_update_slice_in_dim(factor, new, block * _BLOCK, 0, allow_negative_indices=False)
 
-    blank = _loops.as_carry(jnp.zeros((size + -size % _BLOCK, size), dtype), lambda: (rows_of(identity), ranks))
+    blank = _loops.as_carry(
+        jnp.zeros((size + -size % _BLOCK, size), dtype), lambda: (rows_of(jnp.asarray(identity)), ranks)
+    )
     return jax.lax.fori_loop(jnp.int32(0), (count + _BLOCK - 1) // _BLOCK, add_rows, blank)
 
 

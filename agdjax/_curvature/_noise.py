@@ -13,6 +13,11 @@ def noise_in(size: Any, eps: float) -> Any:
     return min(_ROUNDINGS * eps, eps**0.5) * size
 
 
+def last_digits(eps: float) -> float:
+    """The relative error of a number that a few operations have made."""
+    return 4 * eps
+
+
 def no_curvature(eps: float) -> float:
     """Curvature that has cancelled to this fraction of the Hessian's rows counts as none.
 
@@ -32,7 +37,7 @@ def no_slope(eps: float) -> float:
 
     Single precision can allow only a few roundings, or a narrow valley would pass for level.
     """
-    return max(4 * eps, noise_in(1.0, float(np.finfo(np.float64).eps)))
+    return max(last_digits(eps), noise_in(1.0, float(np.finfo(np.float64).eps)))
 
 
 def faint(eps: float) -> float:

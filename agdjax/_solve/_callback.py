@@ -20,7 +20,9 @@ _callbacks: dict[int, Callable[[Any], object]] = {}
 _tickets = itertools.count()
 
 
-def ask(stop: Callable[[Any], Any], state: Any) -> Any:
+def ask(stop: Callable[[Any], Any] | None, state: Any) -> Array:
+    if stop is None:
+        return jnp.asarray(False)
     try:
         stops = stop(state)
     except Exception as error:
@@ -30,7 +32,7 @@ def ask(stop: Callable[[Any], Any], state: Any) -> Any:
         raise TypeError(f"minimize: `stop` returned None. {_NOT_A_CALLBACK}")
     if jnp.ndim(stops) != 0:
         raise TypeError(f"`stop` must return one boolean, not an array of shape {jnp.shape(stops)}.")
-    return stops
+    return jnp.asarray(stops, bool)
 
 
 @contextlib.contextmanager

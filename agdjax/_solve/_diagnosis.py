@@ -8,13 +8,12 @@ from jax import Array
 from agdjax._base import _tree, _vector
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
-from agdjax._core._result import Status
 from agdjax._core._solver import Method
 from agdjax._curvature._noise import faint, noise_in
 from agdjax._curvature._survey import Point, Survey
+from agdjax._solve._statuses import Symptoms
 from agdjax._solve._success import Look
 
-RUNNING = -1
 # A slope or a value that has grown by this factor has blown up; with this many rises in a row, it is no overshoot.
 BLOW_UP, _RISES = 1e3, 3
 # Monotone steps that gain under this fraction of what gradient steps promise have met a kink, or noise.
@@ -98,11 +97,11 @@ def observe(old: Records, survey: Survey, work: Array, method: Method, is_monoto
         # Along a straight slope they promise more than all of f.
         promise = since.astype(first.dtype) * jnp.minimum(point.slope, old.slope) ** 2
         least_gain += _LEAST_GAIN * jnp.minimum(promise, _LEAST_GAIN * point.level**2)
-        patience: Array | int = -1
+        borne: Array | int = -1
     else:
         # An accelerated method can go a long time without a record.
-        patience = 2 * old.progress_work + (_SEARCH_PATIENCE if method.searches else _FIXED_PATIENCE)
-        patience = jnp.where(survey.is_thorough, _SHORT_PATIENCE + (old.progress_work >> 2), patience)
+        borne = patience(old.progress_work, _SEARCH_PATIENCE if method.searches else _FIXED_PATIENCE)
+        borne = jnp.where(survey.is_thorough, _SHORT_PATIENCE + (old.progress_work >> 2), borne)
     has_fallen, has_eased = objective + least_gain < old.objective, 2 * point.slope < old.slope
     has_shortened = survey.newton.is_solved & (2 * survey.length < old.newton_length)
     has_progressed = has_fallen | has_eased | has_shortened
@@ -119,25 +118,28 @@ def observe(old: Records, survey: Survey, work: Array, method: Method, is_monoto
         slope=jnp.where(has_eased, point.slope, old.slope),
         newton_length=jnp.where(has_shortened, survey.length, old.newton_length),
         progress_work=jnp.where(has_progressed, work, old.progress_work),
-        idle=jnp.where(has_progressed | (since <= patience), jnp.maximum(old.idle - 1, 0), old.idle + 1),
+        idle=jnp.where(has_progressed | (since <= borne), jnp.maximum(old.idle - 1, 0), old.idle + 1),
         least_curvature=jnp.where(survey.is_thorough, jnp.minimum(old.least_curvature, curvature), jnp.inf),
         rises=jnp.where(point.is_finite, jnp.where(has_risen, old.rises + 1, 0), old.rises),
     )
 
 
-def ending(
-    found: Finding, records: Records, is_met: Array, is_last: Array, *, searches: bool, is_bounded: bool, eps: float
-) -> Array:
-    """The status, or `RUNNING`. `is_last` says that the user's limits end the solve anyway."""
-    point, has_stalled = found.survey.point, records.has_stalled
-    must_end = (has_stalled | is_last | ~point.is_finite) & ~is_met
-    return first_of(
-        ((found.is_tail | _runs_away(records, found.survey, must_end, eps)) & (not is_bounded), Status.UNBOUNDED),
-        (is_met, Status.SUCCESS),
-        (_diverges(records, point, must_end) & (not searches), Status.DIVERGED),
-        (~point.is_finite, Status.NON_FINITE),
-        (has_stalled & _is_at_floor(found, eps), Status.PRECISION_FLOOR),
-        (has_stalled, Status.STALLED),
+def patience(progress_work: Array, spare: int = _SEARCH_PATIENCE) -> Array:
+    """The work without progress that is borne, if the last was at `progress_work`."""
+    return 2 * progress_work + spare
+
+
+def symptoms(found: Finding, records: Records, is_met: Array, is_last: Array, eps: float) -> Symptoms:
+    """`is_last` says that the user's limits end the solve anyway."""
+    point = found.survey.point
+    must_end = (records.has_stalled | is_last | ~point.is_finite) & ~is_met
+    return Symptoms(
+        is_unbounded=found.is_tail | _runs_away(records, found.survey, must_end, eps),
+        is_met=is_met,
+        has_diverged=_diverges(records, point, must_end),
+        is_non_finite=~point.is_finite,
+        has_stalled=records.has_stalled,
+        is_at_floor=_is_at_floor(found, eps),
     )
 
 
@@ -166,11 +168,3 @@ def _is_at_floor(found: Finding, eps: float) -> Array:
     is_lost = (survey.newton.decrease < found.look.error) & (survey.length < eps**0.1 * point.size)
     is_faint = point.slope <= faint(eps) * (point.size + point.steepness) + noise_in(point.level, eps)
     return (is_lost | is_faint) & ~found.look.is_one_sided & ~survey.is_saddle
-
-
-def first_of(*endings: tuple[Array | bool, int | Array]) -> Array:
-    """The code of the first thing that has happened, or `RUNNING`."""
-    status = jnp.asarray(RUNNING, jnp.int32)
-    for has_happened, ending in reversed(endings):
-        status = jnp.where(has_happened, int(ending) if isinstance(ending, Status) else ending, status)
-    return status

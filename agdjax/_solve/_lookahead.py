@@ -13,7 +13,8 @@ from agdjax._core._problem import Problem
 from agdjax._curvature._noise import faint, noise_in
 from agdjax._curvature._products import is_affine
 from agdjax._curvature._survey import Effort, Point, Survey, blank_survey, survey_at
-from agdjax._solve._diagnosis import Finding, Records, first_of
+from agdjax._solve._diagnosis import Finding, Records
+from agdjax._solve._statuses import first_of
 from agdjax._solve._success import Look
 
 # Curvature is steady if it changes by less than this fraction. A Newton step down a tail loses half of it or more.
@@ -132,7 +133,7 @@ def _compare(survey: Survey, far: Point, bends: Vector, faded: Vector, eps: floa
     change, predicted = step.inner(far.grad - near.grad), newton.change.inner(near.scaled(moved))
     # The turn is along the way itself. A bound may push the far point off it, to where f does curve.
     slopes = far.mapping.inner(far.scaled(moved)), (far.grad - near.grad).inner(faded)
-    error, changes, last_digits, far_slope, turn, bend, blockage, drift, has_shape = _vector.reduce(
+    error, changes, first_slope, far_slope, turn, bend, blockage, drift, has_shape = _vector.reduce(
         sums=(change - predicted, abs(change), abs(step.inner(near.grad)), *slopes),
         maxima=(
             bends,
@@ -141,7 +142,7 @@ def _compare(survey: Survey, far: Point, bends: Vector, faded: Vector, eps: floa
         ),
     )
     # The gradient here is unsure of its last digit. What a bend in f explains, or rounding there, is not its noise.
-    error = jnp.maximum(jnp.abs(error) - changes * (noise_in(1, eps) + jnp.minimum(bend, 1)), eps / 4 * last_digits)
+    error = jnp.maximum(jnp.abs(error) - changes * (noise_in(1, eps) + jnp.minimum(bend, 1)), eps / 4 * first_slope)
     # Far out, the rounding of x shows in f too.
     noise, rise = noise_in(near.level**2, eps) + (eps * near.size) ** 2, far.objective - near.objective
     is_level = (rise <= noise) & (2 * blockage <= drift)

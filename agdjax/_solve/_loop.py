@@ -18,8 +18,9 @@ from agdjax._curvature._noise import noise_in
 from agdjax._curvature._survey import Effort, Survey, most_products
 from agdjax._curvature._units import first_unit
 from agdjax._solve import _callback, _diagnosis, _progress
-from agdjax._solve._diagnosis import RUNNING, Finding, Records, first_of
+from agdjax._solve._diagnosis import Finding, Records
 from agdjax._solve._lookahead import examine
+from agdjax._solve._statuses import LARGEST_COUNT, RUNNING, imposed_ending, work_limit
 from agdjax._solve._success import Look, is_success
 from agdjax._solve._tolerances import Course, Criteria
 from agdjax._theory._certificate import gap_bound
@@ -27,9 +28,6 @@ from agdjax._theory._certificate import gap_bound
 # A method that plans no surveys gets one after a third as many gradients again, within these bounds.
 _SHORTEST_ROUND, _LONGEST_ROUND = 10, 500
 _IDLE_ROUND = 50  # the most gradients between surveys, while a method that plans them makes no progress
-# A solve ends after this many gradients for each of `max_steps`, and the spare ones, which a confirmation may need.
-_GRADIENTS_PER_STEP, _SPARE_GRADIENTS = 20, 900
-_LARGEST_COUNT = 2**30  # leaves an int32 room to add to
 
 
 class Answer(NamedTuple):
@@ -99,14 +97,16 @@ class Loop:
         length = jnp.clip(work // 3, _SHORTEST_ROUND, _LONGEST_ROUND)
         if self.method.plan(solve.state) is not None:
             # A method's own surveys come too late while it makes no progress, and for a `tol` looser than its aim.
-            length = jnp.where(self.criteria.is_loose(self.eps), length, _LARGEST_COUNT)
+            length = jnp.where(self.criteria.is_loose(self.eps), length, LARGEST_COUNT)
             length = jnp.where(solve.records.idle > 0, _IDLE_ROUND, length)
         length = jnp.where(is_active & ~solve.records.is_first, jnp.minimum(length, self.work_left(solve)), 0)
         last_gradient = solve.state.num_grad_evals + length
 
         def proceeds(state: State) -> Array:
             plan, steps = self.method.plan(state), state.step - solve.first_step
-            may_step = (state.num_grad_evals < last_gradient) & (steps < self.max_steps) & ~_stops(self.stop, state)
+            may_step = (
+                (state.num_grad_evals < last_gradient) & (steps < self.max_steps) & ~_callback.ask(self.stop, state)
+            )
             if plan is None:
                 return may_step
             # The instances of a batch step on until all are due, and so share their surveys.
@@ -157,7 +157,7 @@ class Loop:
         )
 
     def work_left(self, solve: Solve) -> Array:
-        return jnp.where(solve.is_running, _work_limit(self.max_steps) - solve.work(solve.state), 0)
+        return jnp.where(solve.is_running, work_limit(self.max_steps) - solve.work(solve.state), 0)
 
     def _effort(self, solve: Solve, state: State, is_planned: Array | bool) -> Effort:
         """What the method plans, or else what the test needs. Where progress has stopped the survey is thorough."""
@@ -186,27 +186,13 @@ class Loop:
         is_met = found.is_success if self.criteria.tests_residual else found.survey.point.is_finite
         if self.criteria.gap_tol is not None:
             is_met &= gap <= _tree.scalar(self.criteria.gap_tol, gap)
-        kind = {"searches": self.method.searches, "is_bounded": self.problem.prox.has_linear_oracle}
-        status = _diagnosis.ending(found, records, is_met, interruption != RUNNING, eps=self.eps, **kind)
-        return first_of((~self._is_valid, Status.INVALID_INPUT), (status != RUNNING, status), (True, interruption))
+        signs = _diagnosis.symptoms(found, records, is_met, interruption != RUNNING, self.eps)
+        conditions = self.method.conditions() + self.problem.prox._conditions() + self.criteria.conditions()
+        return signs._replace(
+            is_invalid=~_checks.all_hold(conditions),
+            is_unbounded=signs.is_unbounded & (not self.problem.prox.has_linear_oracle),
+            has_diverged=signs.has_diverged & (not self.method.searches),
+        ).status(interruption)
 
     def _interruption(self, solve: Solve, state: State) -> Array:
         return imposed_ending(self.stop, state, state.step - solve.first_step, solve.work(state), self.max_steps)
-
-    @property
-    def _is_valid(self) -> Array:
-        return _checks.all_hold(self.method.conditions() + self.problem.prox._conditions() + self.criteria.conditions())
-
-
-def imposed_ending(stop: Callable[..., Any] | None, state: Any, steps: Array, work: Array, max_steps: Array) -> Array:
-    """The ending that the user's limits impose, or `RUNNING`."""
-    is_over = (steps >= max_steps) | (work >= _work_limit(max_steps))
-    return first_of((_stops(stop, state), Status.STOPPED), (is_over, Status.MAX_STEPS))
-
-
-def _stops(stop: Callable[..., Any] | None, state: Any) -> Array:
-    return jnp.asarray(False) if stop is None else _callback.ask(stop, state)
-
-
-def _work_limit(max_steps: Array) -> Array:
-    return _GRADIENTS_PER_STEP * jnp.minimum(max_steps, _LARGEST_COUNT // _GRADIENTS_PER_STEP) + _SPARE_GRADIENTS

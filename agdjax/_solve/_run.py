@@ -20,8 +20,9 @@ from agdjax._core._problem import Problem, add_values
 from agdjax._core._result import History, Result, Status, Verdict, deferring, warn_of_failure
 from agdjax._core._solver import Solver, State
 from agdjax._solve import _progress, _verdict
-from agdjax._solve._diagnosis import BLOW_UP, first_of
+from agdjax._solve._diagnosis import BLOW_UP
 from agdjax._solve._request import Request, make_request
+from agdjax._solve._statuses import Symptoms
 from agdjax._solve._tolerances import precision
 from agdjax._theory._certificate import gap_bound
 from agdjax.prox._term import Term
@@ -170,12 +171,11 @@ def _run(
     # A run cannot wait to see. Ending far above the start, by the measure of its own early changes, is divergence.
     early = jnp.abs(history.value[: max(num_steps // 4, 1)] - first_value).max(initial=0)
     has_blown_up = (last.value - first_value > BLOW_UP * early) | (last.has_failed & (last.value > first_value))
-    code = first_of(
-        (~_checks.all_hold(method.conditions() + problem.prox._conditions()), Status.INVALID_INPUT),
-        (has_blown_up, Status.DIVERGED),
-        (last.has_failed | ~jnp.isfinite(last.value), Status.NON_FINITE),
-        (True, Status.MAX_STEPS),
-    )
+    code = Symptoms(
+        is_invalid=~_checks.all_hold(method.conditions() + problem.prox._conditions()),
+        has_diverged=has_blown_up,
+        is_non_finite=last.has_failed | ~jnp.isfinite(last.value),
+    ).status(Status.MAX_STEPS)
     state = last.state
     if progress:
         _progress.report(jnp.asarray(num_steps), last.value, residual(state), num_steps, is_last=True)

@@ -16,8 +16,8 @@ from agdjax._core._result import Status, Verdict
 from agdjax._core._solver import Method, fresh_state
 from agdjax._curvature._survey import point_at
 from agdjax._curvature._units import first_unit
-from agdjax._solve._diagnosis import first_of
 from agdjax._solve._loop import Loop
+from agdjax._solve._statuses import first_of
 from agdjax._solve._tolerances import Criteria
 
 

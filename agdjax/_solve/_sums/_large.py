@@ -15,11 +15,10 @@ from agdjax._base import _flat, _loops, _tree, _vector
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
-from agdjax._core._result import Status
 from agdjax._core._solver import count
 from agdjax._solve import _progress
-from agdjax._solve._diagnosis import RUNNING, first_of
-from agdjax._solve._loop import imposed_ending
+from agdjax._solve._diagnosis import patience
+from agdjax._solve._statuses import RUNNING, Symptoms, imposed_ending
 from agdjax._solve._sums import _primal_dual
 from agdjax._solve._sums._lagrangian import Rows
 from agdjax._solve._sums._optimality import ASSESSMENT_COST, BALANCE_COST, assess, is_balanced
@@ -32,9 +31,8 @@ _LEAST_VARIABLES, _MOST_DATA = 4096, 64
 _SHORTEST_ROUND, _ROUND_SHARE = 40, 4
 # The most that a round changes the width by.
 _REBALANCING = 2
-# Newton steps do better on what these steps have not solved, or where the residual has not halved in this multiple of
-# the steps until it last did, and so many more.
-_MOST_STEPS, _PATIENCE, _SPARE_PATIENCE = 10_000, 3, 500
+# Newton steps do better on what so many of these steps have not solved, or where they have stalled.
+_MOST_STEPS = 10_000
 
 
 class _Round(NamedTuple):
@@ -122,8 +120,8 @@ def _advance(rounds: Rounds, first: SumState, bounds: _primal_dual.Bounds, old: 
 
     is_finite = jnp.isfinite(found.value + lag.clip(max=1)) & ~jnp.isnan(measures.residual)
     imposed = imposed_ending(rounds.stop, _state(first, new), steps, gradients, rounds.max_steps)
-    status = first_of((is_met & is_finite, Status.SUCCESS), (is_finite, imposed))
-    is_spent = (first.step + steps >= _MOST_STEPS) | (steps > _PATIENCE * measures.record_work + _SPARE_PATIENCE)
+    status = jnp.where(is_finite, Symptoms(is_met=is_met).status(imposed), RUNNING)
+    is_spent = (first.step + steps >= _MOST_STEPS) | (steps - measures.record_work > patience(measures.record_work))
     return new._replace(status=status, goes_on=(status == RUNNING) & is_finite & ~is_spent & ~found.is_contradictory)
 
 

@@ -10,15 +10,15 @@ from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._curvature._face import prox_step
+from agdjax._curvature._noise import last_digits
 from agdjax._solve._sums._lagrangian import Linear, Rows, jacobian_of
 from agdjax._solve._sums._metric import Metric, norm, power, row_squares
 
 # A scale that is borrowed from another quantity counts by this fraction, so that it matters only where a row or a
 # gradient has none of its own.
 _BORROWED = 1e-2
-# An error of this many roundings of the quantities that it came from counts as none.
-_ROUNDINGS = 4
-# Together they may spoil the value by this multiple of `tol`, or else make up this share of it.
+# An error in the last digits counts as none. Together such errors may spoil the value by this multiple of `tol`, or
+# else make up this share of it.
 _MOST_BLUR, _NEARLY_ALL = 20, 0.9
 # Too low an estimate of a row's scale only makes the test stricter, so few probes do.
 _PROBES = 2
@@ -62,7 +62,7 @@ def assess(
     unit, reach, error = power(metric.columns, -0.5), power(metric.rows, 0.5), abs(image - nearest)
     exact, others = problem.prox._penalty(x), rows.term._penalty(inside.tree)
     level, size = jnp.abs(smooth) + jnp.abs(exact) + jnp.abs(others), norm(here / unit)
-    rounding, peak, spread = _ROUNDINGS * _tree.epsilon(x), jnp.maximum(peak, size), _vector.size(here) ** 0.5
+    rounding, peak, spread = last_digits(_tree.epsilon(x)), jnp.maximum(peak, size), _vector.size(here) ** 0.5
 
     # A row is judged against the numbers that it adds up.
     summands = abs(nearest) + power(row_squares(jacobian_of(adjoint, image), here, image, _PROBES), 0.5)

@@ -17,7 +17,7 @@ from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._result import Status
 from agdjax._core._solver import count
-from agdjax._solve._diagnosis import RUNNING
+from agdjax._solve._statuses import RUNNING
 from agdjax._solve._sums import _large, _rescue, _sqp
 from agdjax._solve._sums._metric import Metric, is_alike, metric_at, metric_cost
 from agdjax._solve._sums._optimality import NUDGE_COST, has_tiny_variables, nudged

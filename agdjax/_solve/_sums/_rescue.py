@@ -13,7 +13,7 @@ from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._result import Status
-from agdjax._solve._diagnosis import RUNNING
+from agdjax._solve._statuses import RUNNING
 from agdjax._solve._sums import _sqp
 from agdjax._solve._sums._lagrangian import Rows
 from agdjax._solve._sums._rounds import Outer, Rounds

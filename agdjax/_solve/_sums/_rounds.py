@@ -15,9 +15,10 @@ from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._result import Status
 from agdjax._core._solver import Method, State, count
+from agdjax._curvature._noise import faint
 from agdjax._solve import _progress
-from agdjax._solve._diagnosis import BLOW_UP, RUNNING, first_of
-from agdjax._solve._loop import imposed_ending
+from agdjax._solve._diagnosis import BLOW_UP, patience
+from agdjax._solve._statuses import RUNNING, Symptoms, imposed_ending
 from agdjax._solve._sums import _sqp
 from agdjax._solve._sums._inner import run_round
 from agdjax._solve._sums._lagrangian import Rows, augmented
@@ -31,10 +32,8 @@ _INNER_SLACK = 100
 _CONFIRMING_GRADIENTS = 1000
 # After a breakdown the round is tried again with a penalty that is this much stiffer, so many times.
 _STIFFENING, _RETRIES = 100, 3
-# A solve has stalled when no error has halved over this multiple of the work so far, and this many gradients more.
-_PATIENCE, _SPARE_PATIENCE = 4, 10_000
-# A stall within this many roundings is put down to them.
-_ROUNDINGS = 1e4
+# Gradients in which no error need halve, beside the usual patience: a round may be long.
+_SPARE_PATIENCE = 10_000
 
 
 class SumState(NamedTuple):
@@ -266,23 +265,22 @@ class Rounds:
     def _status(self, outer: Outer, is_met: Array, found: Assessment, is_unbounded: Array) -> Array:
         state, measures, work = outer.state, outer.measures, self.work(outer.state.inner)
         is_sound, has_broken_down = outer.failures == 0, outer.failures > _RETRIES
-        has_stalled = work - self.start_work > _PATIENCE * measures.record_work + _SPARE_PATIENCE
+        has_stalled = work - self.start_work - measures.record_work > patience(measures.record_work, _SPARE_PATIENCE)
         # The value has fallen, but by a mere rounding of what any curvature would give over so long a way.
         has_run_away = (measures.value < -jnp.abs(self.first_value)) & (
             -measures.value * self.metric.softness < self.eps * measures.peak**2
         )
         is_endless = (has_broken_down & is_unbounded) | ((has_broken_down | has_stalled) & has_run_away)
-        is_feasible = found.remoteness <= jnp.sqrt(self.tol)
-        return first_of(
-            (~self.is_valid, Status.INVALID_INPUT),
-            (is_met & is_sound & (self.tol >= self.eps), Status.SUCCESS),
-            (found.is_contradictory & is_sound, Status.INFEASIBLE),
-            (is_endless & is_feasible, Status.UNBOUNDED),
-            (has_broken_down & ~is_endless, Status.NON_FINITE),
-            (has_stalled & (found.is_blurred | (measures.records[0] <= _ROUNDINGS * self.eps)), Status.PRECISION_FLOOR),
-            (has_stalled | has_broken_down, Status.STALLED),
-            (True, imposed_ending(self.stop, state, state.step - self.first.step, work, self.max_steps)),
-        )
+        is_met &= is_sound & (self.tol >= self.eps)
+        return Symptoms(
+            is_invalid=~self.is_valid,
+            is_unbounded=is_endless & ~is_met & (found.remoteness <= jnp.sqrt(self.tol)),
+            is_met=is_met,
+            is_infeasible=found.is_contradictory & is_sound,
+            is_non_finite=has_broken_down & ~is_endless,
+            has_stalled=has_stalled | has_broken_down,
+            is_at_floor=has_stalled & (found.is_blurred | (measures.records[0] <= faint(self.eps))),
+        ).status(imposed_ending(self.stop, state, state.step - self.first.step, work, self.max_steps))
 
     def work(self, inner: State) -> Array:
         return inner.num_grad_evals - self.first.inner.num_grad_evals

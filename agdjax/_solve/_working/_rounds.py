@@ -10,8 +10,8 @@ from jax import Array
 from agdjax._base import _loops, _tree, _vector
 from agdjax._base._vector import Vector
 from agdjax._core._result import Status
-from agdjax._solve._diagnosis import RUNNING
 from agdjax._solve._loop import Loop, Solve
+from agdjax._solve._statuses import RUNNING
 from agdjax._solve._working import _columns
 from agdjax._solve._working._choice import Layout
 from agdjax._solve._working._columns import WHOLE, Choice, Parts

@@ -1,0 +1,57 @@
+"""From what has happened to a status: the one order of precedence, and the endings that the user's limits impose."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from agdjax._core._result import Status
+from agdjax._solve import _callback
+
+RUNNING = -1
+LARGEST_COUNT = 2**30  # leaves an int32 room to add to
+# A solve ends after this many gradients for each of `max_steps`, and the spare ones, which a confirmation may need.
+_GRADIENTS_PER_STEP, _SPARE_GRADIENTS = 20, 900
+
+
+class Symptoms(NamedTuple):
+    is_invalid: Array | bool = False
+    is_unbounded: Array | bool = False
+    is_met: Array | bool = False
+    is_infeasible: Array | bool = False
+    has_diverged: Array | bool = False
+    is_non_finite: Array | bool = False
+    has_stalled: Array | bool = False
+    is_at_floor: Array | bool = False
+
+    def status(self, otherwise: Array | Status) -> Array:
+        return first_of(
+            (self.is_invalid, Status.INVALID_INPUT),
+            (self.is_unbounded, Status.UNBOUNDED),
+            (self.is_met, Status.SUCCESS),
+            (self.is_infeasible, Status.INFEASIBLE),
+            (self.has_diverged, Status.DIVERGED),
+            (self.is_non_finite, Status.NON_FINITE),
+            (self.has_stalled & self.is_at_floor, Status.PRECISION_FLOOR),
+            (self.has_stalled, Status.STALLED),
+            (True, otherwise),
+        )
+
+
+def imposed_ending(stop: Callable[..., Any] | None, state: Any, steps: Array, work: Array, max_steps: Array) -> Array:
+    """The ending that the user's limits impose, or `RUNNING`."""
+    is_over = (steps >= max_steps) | (work >= work_limit(max_steps))
+    return first_of((_callback.ask(stop, state), Status.STOPPED), (is_over, Status.MAX_STEPS))
+
+
+def work_limit(max_steps: Array) -> Array:
+    return _GRADIENTS_PER_STEP * jnp.minimum(max_steps, LARGEST_COUNT // _GRADIENTS_PER_STEP) + _SPARE_GRADIENTS
+
+
+def first_of(*endings: tuple[Array | bool, int | Array]) -> Array:
+    """The code of the first thing that has happened, or `RUNNING`."""
+    status = jnp.asarray(RUNNING, jnp.int32)
+    for has_happened, ending in reversed(endings):
+        status = jnp.where(has_happened, int(ending) if isinstance(ending, Status) else ending, status)
+    return status
