@@ -170,7 +170,7 @@ class Rule(Method):
         )
 
         # Where the extrapolation itself has left the domain of f, no shorter step helps; only dropping it does.
-        is_lost = ~(jnp.isfinite(value) & _tree.all_finite(grad)) & (state.age > 0)
+        is_lost = curvature.is_outside & (state.age > 0)
         shorter, growth = _search.shorten(state.step_size, self.search.backtracking_factor)
         shortened = state._replace(step_size=shorter, search=state.search._replace(growth=growth))
         rejected = _tree.where(is_lost, self._at_rest(state), shortened)

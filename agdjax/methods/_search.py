@@ -90,22 +90,22 @@ def change_in_value(old: Array, new: Array, by_gradients: Array, x_energy: Array
     return jnp.where(jnp.isfinite(new + by_gradients), jnp.where(is_resolved, new - old, by_gradients), jnp.nan)
 
 
-def slope_noise(point: PyTree, grad: PyTree, move: PyTree, step_size: Array) -> Array:
-    """The size below which ⟨∇f(point + move) − grad, move⟩ means nothing.
+def _slope_noises(point: PyTree, grad: PyTree, move: PyTree, step_size: Array) -> Vector:
+    """Below the sum of these, ⟨∇f(point + move) − grad, move⟩ means nothing.
 
     Each entry of a gradient is rounded itself, and is taken at a rounded point, where the curvature is about
     1/step_size. Entry by entry, so that a large variable does not hide the curvature of a small one.
     """
-
     rounding = Vector(jax.tree.map(lambda leaf: _GRADIENT_ROUNDINGS * _tree.epsilon(leaf), point))
     x, g, m = (abs(Vector.of(each)) for each in (point, grad, move))
-    return _vector.reduce(sums=[rounding * (g * m + x * (m / step_size))])[0]
+    return rounding * (g * m + x * (m / step_size))
 
 
 class Curvature(NamedTuple):
     is_good: Array
     relative_curvature: Array  # the measured curvature as a fraction of 1/step_size
     used_gradient: Array
+    is_outside: Array  # the query point is, of the domain of f
 
 
 def check_curvature(
@@ -123,8 +123,10 @@ def check_curvature(
     """
     move, eps = _tree.sub(trial, state.query), _tree.epsilon(trial)
     shift, place = (Vector.of(each) * jax.lax.rsqrt(state.step_size) for each in (move, state.query))
-    allowed, extent, slope = _vector.reduce(
-        sums=(shift.inner(shift), place.inner(place), Vector.of(grad).inner(Vector.of(move)))
+    noises, slopes = _slope_noises(state.query, grad, move, state.step_size), Vector.of(grad).inner(Vector.of(move))
+    allowed, extent, slope, noise, has_no_slope = _vector.reduce(
+        sums=(shift.inner(shift), place.inner(place), slopes, noises),
+        maxima=[~_vector.apply(jnp.isfinite, Vector.of(grad))],
     )
     by_values = 2 * (trial_value - value - slope)
     # The second summand bounds the terms that may cancel inside f, where f itself is small.
@@ -139,10 +141,12 @@ def check_curvature(
     # ceiling stops it from carrying a non-convex f over a hill.
     overrules = (2 * by_gradients <= allowed) & (trial_value <= state.search.ceiling)
     # A method that averages can make such a move far from the optimum, where a shorter step would slow it.
-    is_within_noise = by_gradients - slope_noise(state.query, grad, move, state.step_size) <= allowed
+    is_within_noise = by_gradients - noise <= allowed
     is_good = is_finite & (passes | jnp.where(is_resolved, overrules, is_within_noise))
     relative_curvature = _tree.ratio(jnp.where(passes, by_values, by_gradients), allowed)
-    return Curvature(is_good, jax.lax.stop_gradient(relative_curvature), needs_gradient)
+    return Curvature(
+        is_good, jax.lax.stop_gradient(relative_curvature), needs_gradient, has_no_slope | ~jnp.isfinite(value)
+    )
 
 
 def lengthen(step_size: Array, growth: Array, relative_curvature: Array) -> tuple[Array, Array]:

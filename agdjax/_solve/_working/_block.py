@@ -4,11 +4,11 @@ Among nearly dependent columns a cheap step barely tells the right few from thei
 but its block costs a product with the Hessian for each variable, so it waits until the cheap steps have cost far more.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from agdjax._base import _flat, _loops, _tree, _vector
@@ -26,10 +26,10 @@ from agdjax.prox._simplex import Simplex
 from agdjax.prox._term import ElasticBox
 
 # The gradients before the first try, so that one which fails adds an eighth. Each later one waits as long again.
-_FIRST_WAIT = 8 * MOST_DENSE
+FIRST_WAIT = 8 * MOST_DENSE
 # A block that cannot hold the support is of use only if it takes this share of its variables out of it.
 _LEAST_THINNING = 1 / 4
-_MOST_HALVINGS = 6  # of a step. A model that needs more is no guide
+_MOST_TRIALS = 6  # of a step, each half as long. A model that needs more is no guide
 
 
 class _Descent(NamedTuple):
@@ -42,29 +42,35 @@ class _Descent(NamedTuple):
     goes_on: Array
 
 
-def applies(problem: Problem, x: PyTree) -> bool:
-    return isinstance(problem.prox, Simplex) or flat_box(problem.prox, x) is not None
+def applies(loop: Loop, x: PyTree) -> bool:
+    term, takes_newton = loop.problem.prox, isinstance(loop.method, Auto) and loop.method.uses_newton
+    return takes_newton and (isinstance(term, Simplex) or flat_box(term, x) is not None)
 
 
-def interleaved(loop: Loop, solve: Solve, proceed: Callable[[Solve, Array], Solve]) -> Solve:
-    """The solve to its end. `proceed(solve, pause)` takes the cheap steps, until the work has reached `pause`."""
+def proceed(loop: Loop, solve: Solve) -> Solve:
+    """`loop.proceed(solve)`, with blocks."""
 
-    def stretch(solve: Solve) -> Solve:
-        solve = proceed(solve, jnp.maximum(2 * solve.work(solve.state), _FIRST_WAIT))
-        budget = jnp.minimum(solve.work(solve.state), loop.work_left(solve))
-        end = _descend(loop.problem, solve.state.x, budget)
-        assert isinstance(loop.method, Auto)
-        afresh = loop.method.afresh(loop.problem, solve.state._replace(x=end.x), end.value, end.grad)
-        state, records = _tree.where(end.steps > 0, (afresh, solve.records.reopened()), (solve.state, solve.records))
-        values, gradients = solve.values + end.trials, solve.gradients + end.gradients
-        return solve._replace(state=state, records=records, values=values, gradients=gradients)
+    def stretch(carry: tuple[Solve, Array]) -> tuple[Solve, Array]:
+        return interlude(loop, loop.proceed(*carry), carry[1])
 
-    return _loops.while_loop(lambda solve: solve.is_running, stretch, solve)
+    return _loops.while_loop(lambda carry: carry[0].is_running, stretch, (solve, jnp.int32(FIRST_WAIT)))[0]
+
+
+def interlude(loop: Loop, solve: Solve, due: Array) -> tuple[Solve, Array]:
+    """The solve after steps on a block, if its work has reached `due`; and the work at which the next are due."""
+    work = solve.work(solve.state)
+    end = _descend(loop.problem, solve.state.x, jnp.where(work >= due, jnp.minimum(work, loop.work_left(solve)), 0))
+    assert isinstance(loop.method, Auto)
+    afresh = loop.method.afresh(loop.problem, solve.state._replace(x=end.x), end.value, end.grad)
+    state, records = _tree.where(end.steps > 0, (afresh, solve.records.reopened()), (solve.state, solve.records))
+    values, gradients = solve.values + end.trials, solve.gradients + end.gradients
+    solve = solve._replace(state=state, records=records, values=values, gradients=gradients)
+    return solve, jnp.where(work >= due, 2 * (work + end.gradients), due)
 
 
 def _descend(problem: Problem, x0: PyTree, budget: Array) -> _Descent:
     """Steps while they are of use. The last one never is, and leaves the value and the gradient at the final x."""
-    like, eps = Vector(x0), _tree.epsilon(x0)
+    like = Vector(x0)
     size = min(_flat.length(like), MOST_DENSE)
 
     def step(old: _Descent) -> _Descent:
@@ -80,24 +86,14 @@ def _descend(problem: Problem, x0: PyTree, budget: Array) -> _Descent:
 
         end = _lowest(problem, old.x, block, jax.lax.map(column, block), _flat.flatten(Vector(grad))[block])
 
-        def point(halvings: Array) -> PyTree:
-            way = 0.5 ** halvings.astype(start.dtype) * (end - start[block])
-            return _flat.unflatten(start.at[block].set(jnp.where(halvings == 0, end, start[block] + way)), like).tree
-
-        penalty = problem.prox._penalty(old.x)
-        target = value + penalty - noise_in(jnp.abs(value) + jnp.abs(penalty), eps)
-
-        def falls_short(halvings: Array) -> Array:
-            x = point(halvings)
-            objective = problem._value_and_aux(x)[0] + problem.prox._penalty(x)
-            return ~((objective < target) & jnp.isfinite(objective)) & (halvings < _MOST_HALVINGS)
-
-        halvings = _loops.while_loop(falls_short, lambda count: count + 1, 0 * old.steps)
-        new, gradients = point(halvings), old.gradients + 1 + size
-        before, after = (jnp.sum(each == jnp.inf) for each in (urges, flat_excesses(problem.prox, new, grad)))
-        is_of_use = (halvings < _MOST_HALVINGS) & ((before <= size) | (before - after >= int(_LEAST_THINNING * size)))
+        new, trials, has_fallen = _search(problem, old.x, value, block, end)
+        supports = [
+            Vector((each == jnp.inf).astype(jnp.int32)) for each in (urges, flat_excesses(problem.prox, new, grad))
+        ]
+        (before, after), gradients = _vector.reduce(sums=supports), old.gradients + 1 + size
+        is_of_use = has_fallen & ((before <= size) | (before - after >= int(_LEAST_THINNING * size)))
         is_kept = is_of_use & (gradients + size < budget)
-        steps, trials = old.steps + is_kept.astype(jnp.int32), old.trials + halvings + 2
+        steps, trials = old.steps + is_kept.astype(jnp.int32), old.trials + trials + 1
         return _Descent(_tree.where(is_kept, new, old.x), value, grad, steps, trials, gradients, is_kept)
 
     none = jnp.zeros((), jnp.int32)
@@ -105,12 +101,27 @@ def _descend(problem: Problem, x0: PyTree, budget: Array) -> _Descent:
     return _loops.while_loop(lambda now: now.goes_on, step, first)
 
 
+def _search(problem: Problem, x: PyTree, value: Array, block: Array, end: Array) -> tuple[PyTree, Array, Array]:
+    """The first point that lowers f + h, with the block at `end` and then ever nearer; the trials; whether one did."""
+    start, penalty = _flat.flatten(Vector(x)), problem.prox._penalty(x)
+    target = value + penalty - noise_in(jnp.abs(value) + jnp.abs(penalty), _tree.epsilon(x))
+
+    def halve(carry: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
+        old, trials = _flat.flatten(Vector(carry[0])), carry[1]
+        new = _flat.unflatten(jnp.where(trials == 0, old, (start + old) / 2), Vector(x)).tree
+        objective = problem._value_and_aux(new)[0] + problem.prox._penalty(new)
+        return new, trials + 1, (objective < target) & jnp.isfinite(objective)
+
+    first = _flat.unflatten(start.at[block].set(end), Vector(x)).tree, jnp.zeros((), jnp.int32), jnp.asarray(False)
+    return _loops.while_loop(lambda carry: ~carry[2] & (carry[1] < _MOST_TRIALS), halve, first)
+
+
 def _lowest(problem: Problem, x: PyTree, block: Array, hessian: Array, grad: Array) -> Array:
     """The block's variables at the minimiser of the model."""
-    start, wanted, diagonal = _flat.flatten(Vector(x))[block], jnp.asarray(True), jnp.abs(jnp.diagonal(hessian))
+    start, wanted, diagonal = _flat.flatten(Vector(x))[block], jnp.asarray(True), jnp.abs(_flat.diagonal(hessian))
     units = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
     matrix = units[:, None] * (hessian + hessian.T) / 2 * units[None]
-    matrix += jnp.diag(noise_in(jnp.abs(matrix).sum(1), _tree.epsilon(x)))
+    matrix += noise_in(jnp.abs(matrix).sum(1), _tree.epsilon(x))[None] * np.eye(len(block), dtype=matrix.dtype)
     box = flat_box(problem.prox, x)
     if box is None:
         return lowest_on_simplex(matrix, start, grad, units, wanted)

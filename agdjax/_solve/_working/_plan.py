@@ -1,7 +1,5 @@
 """Which of the means for a sparse solution a solve takes, as far as the shapes tell."""
 
-import functools
-
 from agdjax._curvature._survey import has_few_variables
 from agdjax._solve._loop import Loop, Solve
 from agdjax._solve._working import _block, _rounds
@@ -16,10 +14,9 @@ def proceed(loop: Loop, solve: Solve) -> Solve:
     # A named method keeps its iterates, and a certificate needs the whole gradient at every survey.
     if not isinstance(loop.method, Auto) or loop.criteria.knowledge is not None or has_model(solve.state):
         return loop.proceed(solve)
-    layout = layout_of(problem, x)
-    cheaply = loop.proceed if layout is None else functools.partial(_rounds.proceed, loop, layout)
-    # Elsewhere a block would seldom repay its compilation.
-    is_sparse = layout is not None or (has_few_variables(x) and any(held_leaves(problem, x)))
-    if is_sparse and loop.method.uses_newton and _block.applies(problem, x):
-        return _block.interleaved(loop, solve, cheaply)
-    return cheaply(solve, None)
+    if (layout := layout_of(problem, x)) is not None:
+        return _rounds.proceed(loop, layout, solve)
+    # With many variables and no working set, a block would seldom repay its compilation.
+    if has_few_variables(x) and any(held_leaves(problem, x)) and _block.applies(loop, x):
+        return _block.proceed(loop, solve)
+    return loop.proceed(solve)

@@ -12,7 +12,7 @@ from agdjax._base._vector import Vector
 from agdjax._core._result import Status
 from agdjax._solve._loop import Loop, Solve
 from agdjax._solve._statuses import RUNNING
-from agdjax._solve._working import _columns
+from agdjax._solve._working import _block, _columns
 from agdjax._solve._working._choice import Layout
 from agdjax._solve._working._columns import WHOLE, Choice, Parts
 from agdjax.methods.auto import Auto
@@ -29,11 +29,12 @@ class _Round(NamedTuple):
     parts: dict[int, Parts]
     number: Array
     pause: Array  # the work at which the set is reviewed
+    block_due: Array  # and at which a block is tried
 
 
-def proceed(loop: Loop, layout: Layout, solve: Solve, pause: Array | None) -> Solve:
-    """`loop.proceed(solve, pause)` on working sets."""
-    last = jnp.iinfo(jnp.int32).max if pause is None else pause
+def proceed(loop: Loop, layout: Layout, solve: Solve) -> Solve:
+    """`loop.proceed(solve)` on working sets, with blocks if the term allows them."""
+    has_blocks = _block.applies(loop, solve.state.x)
     data, none = layout.data(solve.state.x), jnp.zeros((), jnp.int32)
     costs = _columns.costs(layout.product, data[layout.main])
 
@@ -42,16 +43,15 @@ def proceed(loop: Loop, layout: Layout, solve: Solve, pause: Array | None) -> So
         is_alone = ~_loops.is_batched(old.solve.status)
         problem, is_free = layout.restricted(loop.problem, old.solve.state.x, old.choice, old.parts)
         part = dataclasses.replace(loop, problem=problem, is_free=Vector(is_free))
-        solve = _until(part, old.solve, jnp.where(is_alone, jnp.minimum(old.pause, last), last))
-        new, is_new = _review(loop, layout, costs, old._replace(solve=solve), is_alone)
+        solve = _until(part, old.solve, jnp.where(is_alone, jnp.minimum(old.pause, old.block_due), old.block_due))
+        solve, due = _block.interlude(loop, solve, old.block_due) if has_blocks else (solve, old.block_due)
+        new, is_new = _review(loop, layout, costs, old._replace(solve=solve, block_due=due), is_alone)
         choice, is_new = jax.tree.map(_loops.batch_max, (new.choice, is_new))
         return new._replace(choice=choice, parts=layout.gathered(data, choice, old.parts, is_new))
 
-    def goes_on(now: _Round) -> Array:
-        return _loops.batch_max(now.solve.is_running & (now.solve.work(now.solve.state) < last))
-
-    first = _Round(solve, layout.everything(), layout.blanks(data), none, none)
-    return _loops.while_loop(goes_on, one_round, first).solve
+    due = jnp.int32(_block.FIRST_WAIT if has_blocks else jnp.iinfo(jnp.int32).max)
+    first = _Round(solve, layout.everything(), layout.blanks(data), none, none, due)
+    return _loops.while_loop(lambda now: _loops.batch_max(now.solve.is_running), one_round, first).solve
 
 
 def _until(loop: Loop, solve: Solve, pause: Array) -> Solve:
@@ -88,4 +88,4 @@ def _review(loop: Loop, layout: Layout, costs: Array | None, old: _Round, may_ch
     work = solve.work(solve.state)
     is_long = (is_complete | ~changes) & (choice.rung < WHOLE)
     length = jnp.where(is_long, jnp.maximum(work, _LONG_ROUND), 1 + (work >> 2))
-    return _Round(solve, choice, old.parts, old.number + 1, work + length), changes
+    return _Round(solve, choice, old.parts, old.number + 1, work + length, old.block_due), changes
