@@ -58,9 +58,16 @@ def _differences(axes: tuple[int, ...] | None, x: PyTree) -> PyTree:
             raise ValueError(f"total_variation: `axes` is {axes}, which names an axis twice.")
         if leaf.size <= 1:
             return jnp.zeros_like(leaf, shape=(max(len(chosen), 1), *leaf.shape))
-        return jnp.stack([jnp.diff(leaf, axis=a, append=jax.lax.slice_in_dim(leaf, -1, None, axis=a)) for a in chosen])
+        return jnp.stack([_forward_differences(leaf, axis) for axis in chosen])
 
     return jax.tree.map(of_leaf, as_floats(x))
+
+
+def _forward_differences(leaf: Array, axis: int) -> Array:
+    """From splits, whose transposes fuse with what reads them. That of a slice is a pass over memory."""
+    rest = leaf.shape[axis] - 1
+    (_, ahead), (behind, last) = (jax.lax.split(leaf, sizes, axis) for sizes in ([1, rest], [rest, 1]))
+    return jax.lax.concatenate([ahead - behind, jnp.zeros_like(last)], axis)
 
 
 def total_variation(weight: PyTree, *, axes: int | Sequence[int] | None = None, isotropic: bool = False) -> Term:
