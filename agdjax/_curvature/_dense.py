@@ -12,11 +12,11 @@ from agdjax._base import _flat, _loops, _tree, _vector
 from agdjax._base._cholesky import MOST_ROWS, inverse_factor, inverse_factor_of_part
 from agdjax._base._tree import matmul
 from agdjax._base._vector import Vector
-from agdjax._curvature._face import Face, face_at
+from agdjax._curvature._face import Face, face_at, slopes_at
 from agdjax._curvature._interface import Curvature, Factors
 from agdjax._curvature._noise import faint, noise_in
 from agdjax._curvature._pieces import hessian_matrix
-from agdjax._curvature._units import Map, Units, block_sizes, in_range, relative_slope
+from agdjax._curvature._units import Map, Units, block_sizes, in_range
 from agdjax.prox._term import Term
 
 # Iterations in search of negative curvature among the directions that a term allows.
@@ -87,8 +87,9 @@ def _factors(raw: Array, units: Units, face: Face, takes_step: Array, is_thoroug
         part = blur * precondition(blur * precondition(u))
         return face.jacobian(part) if face.jacobian else part
 
+    way_down = _flat.unflatten(jnp.where(searches, way, 0), x)
     model = _model(hessian, _flat.spread(units.rows, x), inverse_trace)
-    return Factors(precondition, is_concave, flat_part, _flat.unflatten(jnp.where(searches, way, 0), x), model)
+    return Factors(precondition, is_concave, flat_part, way_down, model, inverse_trace < jnp.inf)
 
 
 def _system(face: Face, matrix: Array) -> Array:
@@ -118,10 +119,10 @@ def _face_factor(face: Face, hessian: _Scaled) -> Array:
 def _model(hessian: _Scaled, row_sizes: Array, inverse_trace: Array) -> Array:
     eps, asymmetry = _tree.epsilon(row_sizes), hessian.asymmetry
     # The shift vanishes as the least eigenvalue outgrows the blur, so that one step solves a benign quadratic.
-    shift = _blur(asymmetry, eps**_SHIFT) * jnp.minimum(_blur(asymmetry) * inverse_trace, 1)
+    shift = _blur(asymmetry, eps**_SHIFT) * jnp.fmin(_blur(asymmetry) * inverse_trace, 1)
     # Where f is as good as linear in a variable, its unit holds the length of a sensible step.
     shifts = jnp.where(row_sizes < faint(eps), 1, shift)[None] * np.eye(len(row_sizes), dtype=row_sizes.dtype)
-    return jnp.where(inverse_trace < jnp.inf, hessian.matrix + shifts, 0)
+    return hessian.matrix + shifts
 
 
 def _blur(asymmetry: Array, least: float | None = None) -> Array:
@@ -138,7 +139,7 @@ def _row_sizes(raw: Array, units: Array) -> Array:
 
 def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) -> Units:
     """The diagonal removes the variables' units; the rows then bound the norm."""
-    slope, diagonal = relative_slope(x, grad), jnp.abs(_flat.diagonal(raw))
+    slopes, diagonal = slopes_at(term, x, grad, unit), jnp.abs(_flat.diagonal(raw))
 
     def rows(entries: Array, unit: Vector) -> Vector:
         return _flat.gather(_row_sizes(entries, _flat.spread(unit, x)), x)
@@ -146,7 +147,7 @@ def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) 
     # At a saddle a diagonal may be mere rounding. An entry that dwarfs both of its own then stands in for them.
     is_dominant = faint(_tree.epsilon(x)) * raw * raw > diagonal[:, None] * diagonal[None]
     for entries in jnp.where(is_dominant | np.eye(len(raw), dtype=bool), raw, 0), raw:
-        sizes = block_sizes(term, rows(entries, unit), slope * unit * unit)
+        sizes = block_sizes(term, rows(entries, unit), slopes, unit)
         unit = in_range(unit * _vector.apply(jax.lax.rsqrt, _vector.where((sizes > 0) & (sizes < jnp.inf), sizes, 1)))
     return Units(unit, rows(raw, unit), jnp.asarray(len(raw), jnp.int32))
 

@@ -1,5 +1,6 @@
 """The term near a point: the prox-gradient step, and the face of h that it lands on. All lengths are scaled."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from agdjax._base import _tree, _vector
 from agdjax._base._vector import Vector
 from agdjax._curvature._noise import faint, noise_in
 from agdjax._curvature._products import NO_DERIVATIVE, by_differences
-from agdjax._curvature._units import Map, scaled
+from agdjax._curvature._units import Map, Slopes, scaled
 from agdjax.prox._term import Term, Zero
 
 
@@ -42,11 +43,30 @@ def in_units(jacobian: Map, skew: Vector) -> Map:
     return lambda u: jacobian(skew * u) / skew
 
 
+def slopes_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Slopes:
+    """The net slope is the rate at which a short prox-gradient step grows with its length."""
+    peak, steepness = _vector.reduce(maxima=(abs(x), abs(grad)))
+    inverse, linear = _tree.ratio(1, peak), None
+    if isinstance(term, Zero) or term.is_constraint:
+        return Slopes(abs(grad) * inverse, abs(grad) * inverse)
+    stiffness = (steepness + jnp.abs(term._penalty(x.tree)) * inverse) * inverse * (1 / faint(_tree.epsilon(x)))
+    step = _tree.ratio(1, stiffness, 1.0)
+    # A unit that a whole leaf shares has the curvature of the stiffest variable, which spares a prox.
+    if _vector.size(unit) > len(jax.tree.leaves(unit)):
+        linear = _linearize(functools.partial(_prox, term, step * _vector.apply(jnp.ones_like, unit)), x - step * grad)[
+            1
+        ]
+    net = 0 * grad if linear is None else stiffness * linear(-step * grad, _tree.scalar(1, x))
+    return Slopes(abs(grad) * inverse, abs(net) * inverse)
+
+
+def _prox(term: Term, steps: Vector, v: Vector, stretch: Array | int = 1) -> Vector:
+    return Vector(term._prox_by_block(v.tree, (steps * stretch).tree))
+
+
 def face_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Face:
     steps, eps, zeros = unit * unit, _tree.epsilon(x), _vector.apply(jnp.zeros_like, abs(x))
-
-    def prox(v: Vector, stretch: Array | int = 1) -> Vector:
-        return Vector(term._prox_by_block(v.tree, (steps * stretch).tree))
+    prox = functools.partial(_prox, term, steps)
 
     def measure(mapping: Vector) -> list[Array]:
         return _vector.reduce(maxima=(abs(mapping), scaled(abs(x), unit), abs(grad) * unit))

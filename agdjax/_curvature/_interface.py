@@ -18,7 +18,8 @@ class Factors(NamedTuple):
     is_concave: Array | bool = False  # somewhere along the face
     flat_part: Map | None = None  # of a vector: along the face, with faint curvature or none
     way_down: Vector | None = None  # in a thorough survey, a direction that is allowed and curves down; or zero
-    model: Array | None = None  # the Hessian of f, made safely positive; zero if it is not convex
+    model: Array | None = None  # the Hessian of f, raised to be safely positive if it is convex
+    is_convex: Array | bool = False
 
 
 class Curvature(NamedTuple):

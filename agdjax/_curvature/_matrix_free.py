@@ -8,9 +8,9 @@ from jax import Array
 
 from agdjax._base import _loops, _tree, _vector
 from agdjax._base._vector import Vector
-from agdjax._curvature._face import face_at
+from agdjax._curvature._face import face_at, slopes_at
 from agdjax._curvature._interface import Curvature, Factors
-from agdjax._curvature._units import Map, Units, block_sizes, in_range, relative_slope
+from agdjax._curvature._units import Map, Units, block_sizes, in_range
 from agdjax.prox._term import Term
 
 # A round multiplies the Hessian by this many vectors, which share the variables out between them.
@@ -34,7 +34,7 @@ def matrix_free(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector)
 
 def _equilibrate(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Units:
     """Improves `unit` until the rows are balanced."""
-    signs, turn, slope = _vector.random_signs(x), _turns(x), relative_slope(x, grad)
+    signs, turn, slopes = _vector.random_signs(x), _turns(x), slopes_at(term, x, grad, unit)
     # By chance the least of many rows looks smaller than it is, by about this factor.
     luck = max(_vector.size(x) / _PROBES, 1) ** (1 / _PROBES)
     zeros, none = _vector.apply(jnp.zeros_like, abs(x)), jnp.zeros((), jnp.int32)
@@ -48,7 +48,7 @@ def _equilibrate(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector
             return index + 1, rows + abs(old.unit * image)
 
         rows = _loops.while_loop(lambda carry: carry[0] < _PROBES, probe, (none, zeros))[1]
-        sizes = block_sizes(term, rows, slope * old.unit * old.unit)
+        sizes = block_sizes(term, rows, slopes, old.unit)
         is_known = (sizes > 0) & (sizes < jnp.inf)
         logs = _vector.apply(jnp.log, _vector.where(is_known, sizes, 1))
         total, known, highest, lowest = _vector.reduce(

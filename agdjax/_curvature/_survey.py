@@ -90,7 +90,8 @@ class Survey(NamedTuple):
     flat_way: Vector  # the part of the way to here that has only faint curvature, as far as that can be seen
     travel: Array  # the largest entry of that whole way
     peak: Array  # of x, not scaled
-    model: Array | None  # as in `Factors`
+    model: Array | None  # this and the next are as in `Factors`
+    is_convex: Array | bool
 
     @property
     def is_dense(self) -> bool:
@@ -104,7 +105,7 @@ def blank_survey(problem: Problem, x: PyTree, unit: Vector) -> Survey:
     point = Point(x, zero, zero, zero, vector, unit, sizes, vector, sizes, zero, zero, zero, sizes, zero)
     model = jnp.asarray(np.eye(_flat.length(vector), dtype=zero.dtype)) if is_dense(problem, x) else None
     newton = NewtonStep(vector, vector, zero, none, no, no, no, no)
-    return Survey(point, newton, zero, zero, no, no, none, vector, zero, zero, model)
+    return Survey(point, newton, zero, zero, no, no, none, vector, zero, zero, model, no)
 
 
 def has_few_variables(x: PyTree) -> bool:
@@ -196,7 +197,8 @@ def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Sur
     bend = jnp.where(is_saddle | (square == 0), 1, 2 * newton.decrease * inverse * inverse)
     bend = jnp.maximum(bend, jnp.where(newton.is_blurred, blurred_curvature(_tree.epsilon(point.grad)), 0))
     gradients = 1 + curvature.units.products + newton.products
-    return Survey(point, newton, length, bend, is_thorough, is_saddle, gradients, flat_way, travel, peak, factors.model)
+    findings = length, bend, is_thorough, is_saddle, gradients, flat_way, travel, peak
+    return Survey(point, newton, *findings, factors.model, factors.is_convex)
 
 
 def _limits(term: Term, point: Point, effort: Effort, is_thorough: Array) -> Limits:

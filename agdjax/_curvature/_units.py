@@ -12,7 +12,7 @@ from jax import Array
 from agdjax._base import _tree, _vector
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
-from agdjax.prox._term import Term, Zero
+from agdjax.prox._term import Term
 
 Map = Callable[[Vector], Vector]
 
@@ -35,16 +35,18 @@ def scaled(vector: Vector, unit: Vector) -> Vector:
     return vector * _vector.apply(jnp.reciprocal, unit)
 
 
-def relative_slope(x: Vector, grad: Vector) -> Vector:
-    """The curvature at which a gradient step would be as long as the largest entry of x; zero at the origin."""
-    return abs(grad) * _tree.ratio(1, _vector.reduce(maxima=[abs(x)])[0])
+class Slopes(NamedTuple):
+    """Each is the curvature at which a step along it would be as long as the largest entry of x; zero at the origin."""
+
+    own: Vector  # of f
+    net: Vector  # of f + h
 
 
-def block_sizes(term: Term, rows: Vector, slope: Vector) -> Vector:
-    """The size that each block's unit must balance. A `relative_slope` stands in where there is no curvature."""
-    # The first bound only keeps a step in range.
-    has_pull = not (isinstance(term, Zero) or term.is_constraint)
-    least = slope * _vector.where((rows > 0) & has_pull, _tree.epsilon(rows) ** 2, _tree.scalar(1 / _LINEAR_STEP, rows))
+def block_sizes(term: Term, rows: Vector, slopes: Slopes, unit: Vector) -> Vector:
+    """The size that each block's unit must balance. A slope stands in where there is little curvature or none."""
+    # A slope that a penalty cancels need only keep a step in range.
+    own = slopes.own * _vector.where(rows > 0, _tree.epsilon(rows) ** 2, _tree.scalar(1 / _LINEAR_STEP, rows))
+    least = _vector.apply(jnp.fmax, own, slopes.net * (1 / _LINEAR_STEP)) * unit * unit
     return Vector(term._pool(_vector.apply(jnp.maximum, rows, least).tree))
 
 

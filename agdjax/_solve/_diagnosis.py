@@ -74,7 +74,7 @@ class Records(NamedTuple):
 
     def is_faded(self, point: Point, eps: float) -> Vector:
         """The variables that keep only a trace of the curvature that they had, or have no slope or curvature at all."""
-        return (point.curvature < faint(eps) * self.peak_curvature) | ((point.rows <= 0) & (abs(point.grad) <= 0))
+        return (point.curvature * (1 / faint(eps)) < self.peak_curvature) | ((point.rows <= 0) & (abs(point.grad) <= 0))
 
     def has_little_to_gain(self, survey: Survey, eps: float) -> Array:
         """Beside f and its fall so far. Its cap is for an f that was enormous at a far start."""

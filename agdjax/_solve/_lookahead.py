@@ -22,7 +22,7 @@ _STEADY = 1 / 16
 # On a tail, the slope behind is this multiple of all change onward. A parabola gets to five.
 _LOPSIDED = 16
 # Once x has shrunk by this factor the origin is tried; by its square where no matrix would show a saddle there.
-_VANISHED = 1e-3
+_SHRINKAGE = 1e3
 # x has left the problem behind once it exceeds its start by this power of 1/ε. A start of mere rounding does not.
 _OUTGROWN = 1.5
 # The points to visit: x, the origin, the end of the Newton step, and onward and back along a faded way.
@@ -63,7 +63,7 @@ def examine(
 ) -> Finding:
     """The visits are one loop, so that f is compiled once."""
     blank, none, no = blank_survey(problem, x, effort.unit), jnp.zeros((), jnp.int32), jnp.asarray(False)
-    vanished = records.peak * (_VANISHED if blank.is_dense else _VANISHED**2)
+    shrinkage = _SHRINKAGE if blank.is_dense else _SHRINKAGE**2
     # What has not moved is taken to have come from halfway to the origin.
     start = _tree.where(records.is_first, _tree.scale(0.5, x), records.start)
 
@@ -90,7 +90,7 @@ def examine(
 
         may_be_tail = has_faded & (is_success | (is_followed & records.has_little_to_gain(here, eps)))
         following = first_of(
-            ((place == _HERE) & (here.peak < vanished) & ~is_success, _ORIGIN),
+            ((place == _HERE) & (shrinkage * here.peak < records.peak) & ~is_success, _ORIGIN),
             ((place < _AHEAD) & here.newton.is_solved & ~is_success, _AHEAD),
             ((place < _ONWARD) & may_be_tail, _ONWARD),
             (is_level, _BACK),
@@ -115,7 +115,7 @@ def _faded_way(survey: Survey, records: Records, is_free: Vector | bool, eps: fl
     way = _vector.where(abs(way) > 0, way, 0.5 * x)
     faded = _vector.where(is_faded, way, point.unit * survey.flat_way)
     drift = point.scaled(faded)
-    is_lost = (point.curvature < eps**2 * records.peak_curvature) & (abs(x) > 0) & is_free
+    is_lost = (point.curvature * eps**-2 < records.peak_curvature) & (abs(x) > 0) & is_free
     overlap, square, travel, any_faded, any_lost = _vector.reduce(
         sums=(drift.inner(survey.newton.move), drift.inner(drift)),
         maxima=(point.scaled(abs(way)), is_faded & (abs(way) > 0), is_lost),

@@ -29,7 +29,7 @@ _SINGLE = Tolerances(limit=1e-2, residual=3e-5, step=2e-9, last_step=1e-4)
 # Where the solver has stopped, this many roundings of the largest variable are negligible: they reach the others.
 _SHARED_ULPS = 8
 # Along less curvature than this many roundings of the Hessian's rows, or if the matrix shows a faint one, noise excuses
-# a step only once the solver has stopped.
+# a step only if the solver has stopped, or if that step would be negligible then.
 _FIRM = 16
 
 
@@ -90,7 +90,7 @@ class Criteria:
         # Along blurred curvature noise never does, and what looks like a null direction may be more of the same.
         is_clear = curvature >= blurred_curvature(rounding)
         is_firm = (curvature >= _FIRM * rounding) & ((drift**2 <= faint(eps) * travel**2) | (not survey.is_dense))
-        trusts_noise = is_firm | (course.has_stopped & is_clear)
+        trusts_noise = is_firm | (is_clear & (course.has_stopped | (survey.length <= tolerances.last_step * reach)))
         noisy_residual = jnp.where(trusts_noise, tolerances.residual + (jnp.inf if self.tol is None else 0), -1)
         ways = course.travel + course.least_width
         return Bounds(tolerances.limit, negligible, ways, tolerances.residual, noisy_residual, is_clear)

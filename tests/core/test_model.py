@@ -102,6 +102,16 @@ def test_a_batch_of_quadratics_takes_the_model_however_little_data_it_has():
     np.testing.assert_allclose(result.x.reshape(6, 60), peer.fit(a, signals.reshape(6, 20).T).coef_, atol=1e-8)
 
 
+def test_a_singular_hessian_that_rounding_has_made_concave_takes_few_steps_in_a_box():
+    rng = np.random.default_rng(0)
+    a = rng.standard_normal((20, 60))
+    hessian, slope = (np.float64(np.float32(part)) for part in (a.T @ a, 3 * a.T @ rng.standard_normal(20)))
+    result = agdjax.minimize(lambda x: x @ hessian @ x / 2 - slope @ x, np.zeros(60), prox=prox.box(-1.0, 1.0))
+    grad, is_free = hessian @ result.x - slope, np.abs(result.x) < 1
+    assert result.success and result.steps <= 30 and grad @ result.x + np.abs(grad).sum() < 1e-9
+    assert np.linalg.eigvalsh(hessian)[0] < -1e-7 < np.linalg.eigvalsh(hessian[np.ix_(is_free, is_free)])[0]
+
+
 def test_a_batch_of_sums_of_exponentials_agrees_with_nnls():
     rng = np.random.default_rng(0)
     a = np.exp(-np.outer(np.linspace(0, 5, 60), np.geomspace(0.1, 20, SIZE)))

@@ -1,5 +1,6 @@
 """Each variable is right on its own scale, whatever the units and the origins of the others."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -141,3 +142,15 @@ def test_a_slice_of_the_sweep(kind, variant, dtype):
     assert all(np.isfinite(record.error) and record.verdict != "false" for record in records)
     limit = 1e6 if dtype == "float64" else 1e3 if kind != "offsets" else 1e2
     assert all(record.code == Status.SUCCESS for record in records if record.condition <= limit)
+
+
+def test_a_penalised_loss_that_is_saturated_at_a_far_start_gives_no_variable_a_vast_unit():
+    rng, shape = np.random.default_rng(0), (100, 400)
+    a = rng.normal(size=shape) * (rng.random(shape) < 0.1)
+    a *= np.sign(a[:, :10].sum(1) + 0.3 * rng.normal(size=len(a)))[:, None]
+    for distance in 10, 30, 1e3:
+        start = distance * rng.normal(size=shape[1])
+        result = agdjax.minimize(lambda x, a: jax.nn.softplus(-a @ x).sum(), start, a, prox=prox.l1(0.1))
+        pull = jax.nn.sigmoid(-a @ result.x) @ a
+        assert result.success and np.abs(pull).max() < 0.1 + 1e-9
+        np.testing.assert_allclose(pull * result.x, 0.1 * np.abs(result.x), atol=1e-9)

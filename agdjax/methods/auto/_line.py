@@ -55,7 +55,7 @@ def try_point(problem: Problem, state: State, query: Vector) -> Tried:
     change, noise = _trial.measured_change(memory, value, (first, last), is_short, _tree.epsilon(point))
     slope, gain = first + fraction * line.penalty, -change - fraction * line.penalty
     trial = _trial.Trial(point, value, new_grad, gain, slope, fraction, has_moved, residual, size)
-    is_accepted = _trial.accepts(state, trial, (slope < 0) & (gain >= -_trial.SUFFICIENT_DECREASE * slope))
+    is_accepted = _trial.accepts(state, trial, (gain > 0) & (gain >= -_trial.SUFFICIENT_DECREASE * slope))
     # These steps run down a tail fast. A survey must see it before rounding hides it, and it looks like a minimum.
     faint = max(_FAINT_ROUNDINGS * _tree.epsilon(new), _FAINT)
     is_on_tail = is_accepted & (-slope < faint * jnp.minimum(length, jnp.abs(value)))

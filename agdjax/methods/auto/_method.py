@@ -92,7 +92,7 @@ class Auto(Method):
     def enter(self, problem: Problem, state: State) -> State:
         if not (self.uses_newton and self.initial_step_size is None and _model.pays(problem, state.x)):
             return state
-        return _restarted(state, _model.first_model(state.x, _kind_of_step(problem.prox, state.x)))
+        return _restarted(state, _model.first_model(problem, state.x, _kind_of_step(problem.prox, state.x)))
 
     def afresh(self, problem: Problem, state: State, value: Array, grad: PyTree) -> State:
         """`state` with this value and gradient of f, and nothing that was learnt from an earlier f but the units."""

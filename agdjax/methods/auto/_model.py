@@ -3,6 +3,7 @@
 The model's matrix is the Hessian of the last survey, updated by BFGS. It is in the survey's units.
 """
 
+import dataclasses
 from types import ModuleType
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from agdjax._curvature._noise import noise_in
 from agdjax._curvature._products import is_quadratic
 from agdjax._curvature._survey import Survey, is_dense
 from agdjax.methods.auto import _line, _model_descent, _trial
-from agdjax.methods.auto._active_set import flat_box, lowest_on_simplex, lowest_point
+from agdjax.methods.auto._active_set import flat_box, is_smooth, lowest_on_simplex, lowest_point
 from agdjax.prox._simplex import Simplex
 
 # Pivoting takes n³ operations in cache. It saves enough gradients to pay once the data has this fraction of n³ entries.
@@ -34,6 +35,7 @@ _ROUNDINGS = 2  # of x, below which a residual cannot fall
 class Model:
     matrix: Array
     cheap: ModuleType = static()  # the kind of step that a stored state has in its place
+    may_be_concave: bool = static()
 
 
 def pays(problem: Problem, x: PyTree) -> bool:
@@ -47,15 +49,18 @@ def pays(problem: Problem, x: PyTree) -> bool:
     return problem._size + size >= _DATA_PER_CUBE * size**3 or is_quadratic(problem, x)
 
 
-def first_model(x: PyTree, cheap: ModuleType) -> Model:
-    return Model(jnp.asarray(np.eye(_flat.length(Vector(x)), dtype=_tree.scalar_dtype(x))), cheap)
+def first_model(problem: Problem, x: PyTree, cheap: ModuleType) -> Model:
+    # A quadratic is its own model, and pivoting follows its negative curvature to a kink or a bound.
+    box, identity = flat_box(problem.prox, x), np.eye(_flat.length(Vector(x)), dtype=_tree.scalar_dtype(x))
+    has_stops = isinstance(problem.prox, Simplex) or not (box is None or is_smooth(box))
+    return Model(jnp.asarray(identity), cheap, has_stops and is_quadratic(problem, x))
 
 
 def after_survey(old: Model, survey: Survey) -> Model:
-    """The Hessian where that is positive. Elsewhere BFGS starts from a safe gradient step."""
+    """The Hessian where that is a guide. Elsewhere BFGS starts from a safe gradient step."""
     assert survey.model is not None
     identity = np.eye(len(old.matrix), dtype=old.matrix.dtype)
-    return Model(jnp.where(survey.model[0, 0] != 0, survey.model, identity), old.cheap)
+    return dataclasses.replace(old, matrix=jnp.where(survey.is_convex | old.may_be_concave, survey.model, identity))
 
 
 def step(problem: Problem, state: State) -> State:
@@ -85,7 +90,8 @@ def step(problem: Problem, state: State) -> State:
     ahead = _OVERSHOOT**2 * jnp.maximum(_tree.ratio(tried.length, residual), 1)
     is_falling = (trial.residual < residual) & (trial.residual > (_ROUNDINGS * eps) ** 2 * trial.size)
     trial = trial._replace(residual=trial.residual * jnp.where(is_falling, ahead, 1))
-    state = state._replace(memory=state.memory._replace(history=Model(matrix, memory.history.cheap), noise=tried.noise))
+    history = dataclasses.replace(memory.history, matrix=matrix)
+    state = state._replace(memory=state.memory._replace(history=history, noise=tried.noise))
     # Where f is plainly concave BFGS learns nothing, and curvature below the matrix's rounding it cannot hold. Either
     # way a later step could be far too long, and land on a plateau.
     is_spent = (_line.EXPANSION * jnp.abs(found) > expected) & (found < noise_in(tried.length, eps))
