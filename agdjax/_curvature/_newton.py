@@ -39,12 +39,11 @@ class NewtonStep(NamedTuple):
     products: Array
     is_solved: Array
     is_singular: Array  # it ended on a direction with no curvature, and only noise for a slope
-    is_blurred: Array  # the products were mere rounding there, so a fainter curvature along the step is too
     is_concave: Array  # it met negative curvature
 
 
 # How an iteration ends.
-_GOES_ON, _IS_SINGULAR, _IS_BLURRED, _IS_CUT, _IS_CONCAVE = range(5)
+_GOES_ON, _IS_SINGULAR, _IS_CUT, _IS_CONCAVE = range(4)
 
 
 class _Iterate(NamedTuple):
@@ -106,9 +105,8 @@ def newton_step(curvature: Curvature, precondition: Map, limits: Limits) -> tupl
         shortness = _tree.inverse_root(path_square)
         to_radius = radius * shortness
         is_level = (cg.best_peak <= noise) | (cg.square < noise * (path_square * shortness))
-        singular = jnp.where(is_blurred, _IS_BLURRED, _IS_SINGULAR)
         ending = jnp.where(to_minimum > to_radius, _IS_CUT, _GOES_ON)
-        ending = jnp.where(bend > least, ending, jnp.where(is_level, singular, _IS_CUT))
+        ending = jnp.where(bend > least, ending, jnp.where(is_level, _IS_SINGULAR, _IS_CUT))
         ending = jnp.where(is_first, _GOES_ON, jnp.where(bend < -faint(eps) * parts, _IS_CONCAVE, ending))
         length = jnp.where(is_first, 1, jnp.minimum(to_minimum, to_radius))
 
@@ -119,7 +117,7 @@ def newton_step(curvature: Curvature, precondition: Map, limits: Limits) -> tupl
         is_best, gain = goes_on & (peak < cg.best_peak), jnp.where(is_first, path_square - bend, cg.square * length) / 2
         step = cg.step[0] + length * path, cg.step[1] + length * product, cg.step[2] + gain
         # Noise has carried the step along a null direction before that stood out. No way along it is an error.
-        drift = jnp.where(ending == singular, drift * shortness * shortness, 0)
+        drift = jnp.where(ending == _IS_SINGULAR, drift * shortness * shortness, 0)
         return _Iterate(
             step=step,
             best_step=_tree.where(is_best, step, (cg.best_step[0] - drift * path, *cg.best_step[1:])),
@@ -141,7 +139,7 @@ def newton_step(curvature: Curvature, precondition: Map, limits: Limits) -> tupl
         start = start._replace(residual=downhill, direction=direction, square=square, best_peak=zero + 1)
     cg = _loops.while_loop(proceeds, iterate, start)
 
-    is_singular = (cg.ending == _IS_SINGULAR) | (cg.ending == _IS_BLURRED)
+    is_singular = cg.ending == _IS_SINGULAR
     move, change, decrease = _tree.where(is_singular, cg.best_step, cg.step)
     step = NewtonStep(
         move=move * largest,
@@ -150,7 +148,6 @@ def newton_step(curvature: Curvature, precondition: Map, limits: Limits) -> tupl
         products=cg.products,
         is_solved=is_singular | ((cg.peak <= target) & (cg.ending == _GOES_ON)),
         is_singular=is_singular,
-        is_blurred=cg.ending == _IS_BLURRED,
         is_concave=cg.ending == _IS_CONCAVE,
     )
     return step, cg.direction

@@ -19,7 +19,7 @@ from agdjax._curvature._face import Face
 from agdjax._curvature._interface import Curvature
 from agdjax._curvature._matrix_free import matrix_free
 from agdjax._curvature._newton import Limits, NewtonStep, newton_step
-from agdjax._curvature._noise import blurred_curvature, faint, no_curvature, no_slope, noise_in
+from agdjax._curvature._noise import faint, no_curvature, no_slope, noise_in
 from agdjax._curvature._products import expansion_at, has_second_derivative
 from agdjax._curvature._units import scaled
 from agdjax.prox._term import Term, Zero
@@ -104,7 +104,7 @@ def blank_survey(problem: Problem, x: PyTree, unit: Vector) -> Survey:
     sizes = _vector.apply(jnp.real, vector)
     point = Point(x, zero, zero, zero, vector, unit, sizes, vector, sizes, zero, zero, zero, sizes, zero)
     model = jnp.asarray(np.eye(_flat.length(vector), dtype=zero.dtype)) if is_dense(problem, x) else None
-    newton = NewtonStep(vector, vector, zero, none, no, no, no, no)
+    newton = NewtonStep(vector, vector, zero, none, no, no, no)
     return Survey(point, newton, zero, zero, no, no, none, vector, zero, zero, model, no)
 
 
@@ -195,7 +195,6 @@ def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Sur
         is_solved=newton.is_solved & is_thorough & ~newton.is_concave,
     )
     bend = jnp.where(is_saddle | (square == 0), 1, 2 * newton.decrease * inverse * inverse)
-    bend = jnp.maximum(bend, jnp.where(newton.is_blurred, blurred_curvature(_tree.epsilon(point.grad)), 0))
     gradients = 1 + curvature.units.products + newton.products
     findings = length, bend, is_thorough, is_saddle, gradients, flat_way, travel, peak
     return Survey(point, newton, *findings, factors.model, factors.is_convex)
