@@ -15,6 +15,10 @@ from agdjax._curvature._products import NO_DERIVATIVE, by_differences
 from agdjax._curvature._units import Map, Slopes, scaled
 from agdjax.prox._term import Term, Zero
 
+# A variable that is held by up to this many residuals counts as free. The others' Newton step could release it, and a
+# wrong face could hide a long way down.
+_RELEASE = 4
+
 
 class Face(NamedTuple):
     mapping: Vector  # x − prox(x − unit²·∇f(x)), with the digits that lie below the rounding of x
@@ -79,8 +83,7 @@ def face_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Face:
     landing, linear = (prox(shifted), None) if term.is_separable else _linearize(prox, shifted)
     mapping = (x - landing) / unit
     slope, size, steepness = measure(mapping)
-    # A variable that is held by no more than the residual counts as free, or a wrong face could hide a long way down.
-    doubt = 2 * jnp.minimum(slope, faint(eps) * size)
+    doubt = _RELEASE * jnp.minimum(slope, faint(eps) * size)
     if term.is_separable:
         near, margin = visible_step(x, grad, steps), unit * doubt + 2 * eps * steps * abs(grad)
         is_free_above = abs(prox(near + margin) - landing) >= abs(landing - prox(near - margin))
