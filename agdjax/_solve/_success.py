@@ -42,7 +42,7 @@ def is_success(survey: Survey, look: Look, bounds: Bounds, eps: float) -> Array:
     doubt = jnp.maximum(_tree.ratio(look.error, 2 * newton.decrease), 1)
     is_unsteady, is_long, is_notable = _vector.reduce(
         maxima=(
-            ~look.is_steady & ~(step <= faint(eps) * bounds.travel + rounding),
+            ~look.is_steady & ~(step <= faint(eps) * (bounds.travel + point.pull) + rounding),
             ~(step * doubt <= bounds.limit * point.scale),
             ~(step <= bounds.negligible + rounding),
         )
@@ -50,7 +50,6 @@ def is_success(survey: Survey, look: Look, bounds: Bounds, eps: float) -> Array:
     leads_to_minimum = newton.is_solved & (bounds.allows_null | ~newton.is_singular) & ~is_unsteady & ~look.is_one_sided
     is_negligible = ~is_notable & (point.residual <= bounds.residual)
     is_noise = (newton.decrease <= _LUCK * look.error) & (point.residual <= bounds.noisy_residual)
-    # A solution that is zero but for the noise in f, or in a slope that ties with a kink, has no scale of its own.
-    blur = noise_in(point.level, eps) + eps * point.steepness / jnp.maximum(survey.curvature, faint(eps))
-    is_zero = jnp.maximum(point.size, survey.length) <= blur
+    # A solution that is zero but for noise has no scale to be short against.
+    is_zero = jnp.maximum(point.size, survey.length) <= noise_in(point.level, eps)
     return leads_to_minimum & jnp.where(is_long, is_noise & is_zero, is_negligible | is_noise)
