@@ -18,7 +18,7 @@ from agdjax._solve._success import Look
 BLOW_UP, _RISES = 1e3, 3
 # Monotone steps that gain under this fraction of what gradient steps promise have met a kink, or noise.
 _LEAST_GAIN = 0.1
-# Beside a faint residual, a gain below this fraction of the fall so far is a creep along a floor.
+# Beside a faint residual, a gain below this fraction of the fall so far, or of what is left, is a creep along a floor.
 _CREEP = 1e-4
 # Gradients without progress that are borne, beside a share of the work before: near the end, by a search, and by a
 # fixed step, which may overshoot for √κ steps by design.
@@ -91,7 +91,9 @@ def first_records(x: PyTree) -> Records:
 
 def observe(old: Records, survey: Survey, work: Array, method: Method, is_monotone: bool, eps: float) -> Records:
     point, objective, since = survey.point, survey.point.objective, work - old.progress_work
-    first, creep = jnp.where(old.is_first, objective, old.first_objective), jnp.minimum(old.fall(point), point.level**2)
+    first = jnp.where(old.is_first, objective, old.first_objective)
+    promised = jnp.where(survey.newton.is_solved, survey.newton.decrease, 0)
+    creep = jnp.maximum(jnp.minimum(old.fall(point), point.level**2), promised)
     least_gain = jnp.where(point.residual <= faint(eps), _CREEP * creep, 0)
     if is_monotone:
         # Along a straight slope they promise more than all of f.
