@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import agdjax
 from examples import four_devices, two_processes
 from tests.prox.cases import CASES
 
@@ -75,3 +76,14 @@ def test_a_term_made_inside_shard_map_from_concrete_arrays(name):
         each = jax.shard_map(jax.vmap(lambda v: case.make(*parameters).prox(v, 0.5)), out_specs=jax.P("devices"))
         found = jax.jit(each)(jax.device_put(v[None], jax.P("devices")))
     np.testing.assert_allclose(found[0], case.term.prox(v, 0.5), atol=1e-12)
+
+
+@pytest.mark.parametrize("term", [None, agdjax.prox.l1(1.0)], ids=["smooth", "l1"])
+def test_a_factor_in_blocks_has_the_types_that_shard_map_needs(term):
+    def solve(b):
+        return agdjax.minimize(lambda x: jnp.sum(jnp.cosh(x - b)), np.zeros(60), prox=term).x
+
+    with jax.set_mesh(jax.make_mesh((1,), ("devices",))):
+        split = jax.device_put(np.ones((2, 60)), jax.P("devices"))
+        for each in jax.vmap(solve), jax.shard_map(jax.vmap(solve), out_specs=jax.P("devices")):
+            assert jax.jit(each).eval_shape(split).shape == (2, 60)

@@ -28,7 +28,6 @@ def inverse_factor(matrix: Array) -> Array:
 def inverse_factor_of_part(rows_of: Callable[[Array], Array], is_used: Array | np.ndarray, dtype: np.dtype) -> Array:
     """`inverse_factor` of the used rows and columns, which alone take time. `rows_of(basis)` is basis·matrix."""
     size, count = len(is_used), _loops.batch_max(jnp.sum(is_used, dtype=jnp.int32))
-    identity = np.eye(size, dtype=dtype)
     ranks = jnp.where(is_used, matmul(np.tri(size, k=-1, dtype=np.float32), is_used.astype(np.float32)), -1)
 
     def add_rows(block: Array, factor: Array) -> Array:
@@ -39,13 +38,12 @@ def inverse_factor_of_part(rows_of: Callable[[Array], Array], is_used: Array | n
         overlap = matmul(rows, factor.T)
         corner = matmul(rows, basis.T) - matmul(overlap, overlap.T)
         # The last block may have rows to spare.
-        corner = jnp.where(is_own.any(1)[:, None], corner, identity[:_BLOCK, :_BLOCK])
+        corner = jnp.where(is_own.any(1)[:, None], corner, np.eye(_BLOCK, dtype=dtype))
         new = matmul(_by_elimination(corner), basis - matmul(overlap, factor))
         return jax.lax.dynamic_update_slice_in_dim(factor, new, block * _BLOCK, 0, allow_negative_indices=False)
 
-    blank = _loops.as_carry(
-        jnp.zeros((size + -size % _BLOCK, size), dtype), lambda: (rows_of(jnp.asarray(identity)), ranks)
-    )
+    zeros = jnp.zeros((size + -size % _BLOCK, size), dtype)
+    blank = _loops.as_carry(zeros, lambda: rows_of(ranks[None].astype(dtype)))
     return jax.lax.fori_loop(jnp.int32(0), (count + _BLOCK - 1) // _BLOCK, add_rows, blank)
 
 
