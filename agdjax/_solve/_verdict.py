@@ -25,8 +25,8 @@ def residual(problem: Problem, x: PyTree) -> Array:
     """The relative residual at x, which is what `tol` bounds. It lets a hand-written `init`/`update` loop stop.
 
     It is the largest entry of a prox-gradient step, each relative to its own variable's scale, and it is zero exactly
-    at a stationary point. It costs a gradient and Hessian-vector products: one for each of up to 160 variables, and
-    otherwise a few. It has no derivative.
+    at a stationary point. It costs a gradient and Hessian-vector products: one for each of up to 160 variables (12 if
+    f has no second derivative in JAX), and otherwise a few. It has no derivative.
 
     ```python
     import jax.numpy as jnp

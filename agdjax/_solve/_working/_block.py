@@ -21,8 +21,7 @@ from agdjax._curvature._survey import MOST_DENSE
 from agdjax._solve._loop import Loop, Solve
 from agdjax._solve._working._holding import flat_excesses
 from agdjax.methods.auto import Auto
-from agdjax.methods.auto._active_set import flat_box, lowest_on_simplex, lowest_point
-from agdjax.prox._simplex import Simplex
+from agdjax.methods.auto._active_set import can_pivot, flat_box, lowest_on_simplex, lowest_point
 from agdjax.prox._term import ElasticBox
 
 # The gradients before the first try, so that one which fails adds an eighth. Each later one waits as long again.
@@ -43,8 +42,7 @@ class _Descent(NamedTuple):
 
 
 def applies(loop: Loop, x: PyTree) -> bool:
-    term, takes_newton = loop.problem.prox, isinstance(loop.method, Auto) and loop.method.uses_newton
-    return takes_newton and (isinstance(term, Simplex) or flat_box(term, x) is not None)
+    return isinstance(loop.method, Auto) and loop.method.uses_newton and can_pivot(loop.problem.prox, x)
 
 
 def proceed(loop: Loop, solve: Solve) -> Solve:

@@ -18,6 +18,7 @@ from agdjax._base._loops import take
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._curvature._noise import noise_in
+from agdjax.prox._simplex import Simplex
 from agdjax.prox._term import ElasticBox, Term
 
 # Each variable is freed about once. Beyond this many iterations for each, rounding has made the method cycle.
@@ -44,6 +45,10 @@ def flat_box(term: Term, x: PyTree) -> ElasticBox | None:
         return _flat.spread(jax.tree.unflatten(structure, [_tree.scalar(part, x) for part in parts]), here)
 
     return ElasticBox(*map(joined, *boxes))
+
+
+def can_pivot(term: Term, x: PyTree) -> bool:
+    return isinstance(term, Simplex) or flat_box(term, x) is not None
 
 
 def is_smooth(box: ElasticBox) -> bool:

@@ -20,7 +20,7 @@ from agdjax._curvature._noise import noise_in
 from agdjax._curvature._products import is_quadratic
 from agdjax._curvature._survey import Survey, is_dense
 from agdjax.methods.auto import _line, _model_descent, _trial
-from agdjax.methods.auto._active_set import flat_box, is_smooth, lowest_on_simplex, lowest_point
+from agdjax.methods.auto._active_set import can_pivot, flat_box, is_smooth, lowest_on_simplex, lowest_point
 from agdjax.prox._simplex import Simplex
 
 # Pivoting takes n³ operations in cache. It saves enough gradients to pay once the data has this fraction of n³ entries.
@@ -42,7 +42,7 @@ def pays(problem: Problem, x: PyTree) -> bool:
     """Whether minimising a model costs less than the gradients that it saves, as far as the shapes tell."""
     if not is_dense(problem, x):
         return False
-    if flat_box(problem.prox, x) is None and not isinstance(problem.prox, Simplex):
+    if not can_pivot(problem.prox, x):
         return _model_descent.pays(problem, x)
     # The model of a quadratic is exact, so it is minimised once or twice.
     size = _flat.length(Vector(x))
@@ -52,7 +52,7 @@ def pays(problem: Problem, x: PyTree) -> bool:
 def first_model(problem: Problem, x: PyTree, cheap: ModuleType) -> Model:
     # A quadratic is its own model, and pivoting follows its negative curvature to a kink or a bound.
     box, identity = flat_box(problem.prox, x), np.eye(_flat.length(Vector(x)), dtype=_tree.scalar_dtype(x))
-    has_stops = isinstance(problem.prox, Simplex) or not (box is None or is_smooth(box))
+    has_stops = can_pivot(problem.prox, x) and not (box and is_smooth(box))
     return Model(jnp.asarray(identity), cheap, has_stops and is_quadratic(problem, x))
 
 
