@@ -57,9 +57,8 @@ def slopes_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Slopes:
     step = _tree.ratio(1, stiffness, 1.0)
     # A unit that a whole leaf shares has the curvature of the stiffest variable, which spares a prox.
     if _vector.size(unit) > len(jax.tree.leaves(unit)):
-        linear = _linearize(functools.partial(_prox, term, step * _vector.apply(jnp.ones_like, unit)), x - step * grad)[
-            1
-        ]
+        prox = functools.partial(_prox, term, step * _vector.apply(jnp.ones_like, unit))
+        linear = _linearize(prox, x - step * grad)[1]
     net = 0 * grad if linear is None else stiffness * linear(-step * grad, _tree.scalar(1, x))
     return Slopes(abs(grad) * inverse, abs(net) * inverse)
 

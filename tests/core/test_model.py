@@ -112,6 +112,19 @@ def test_a_singular_hessian_that_rounding_has_made_concave_takes_few_steps_in_a_
     assert np.linalg.eigvalsh(hessian)[0] < -1e-7 < np.linalg.eigvalsh(hessian[np.ix_(is_free, is_free)])[0]
 
 
+@pytest.mark.filterwarnings("ignore::agdjax.ConvergenceWarning")
+@pytest.mark.parametrize("term", [prox.simplex(), prox.nonnegative()], ids=["simplex", "orthant"])
+def test_negative_curvature_that_no_bound_stops_holds_no_solve_at_its_start(term):
+    for rng in map(np.random.default_rng, range(20)):
+        matrix = rng.standard_normal((SIZE, SIZE)) - np.eye(SIZE)
+        result = agdjax.minimize(lambda x, m: x @ m @ x, np.full(SIZE, 1 / SIZE), matrix, prox=term)
+        if term.has_linear_oracle:
+            grad = (matrix + matrix.T) @ result.x
+            assert result.success and grad @ result.x - grad.min() < 1e-9
+        else:
+            assert result.status == agdjax.Status.UNBOUNDED or (result.success and not result.x.any())
+
+
 def test_a_batch_of_sums_of_exponentials_agrees_with_nnls():
     rng = np.random.default_rng(0)
     a = np.exp(-np.outer(np.linspace(0, 5, 60), np.geomspace(0.1, 20, SIZE)))

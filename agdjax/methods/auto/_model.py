@@ -3,7 +3,6 @@
 The model's matrix is the Hessian of the last survey, updated by BFGS. It is in the survey's units.
 """
 
-import dataclasses
 from types import ModuleType
 
 import jax.numpy as jnp
@@ -34,8 +33,8 @@ _ROUNDINGS = 2  # of x, below which a residual cannot fall
 @pytree_dataclass
 class Model:
     matrix: Array
+    is_concave: Array | None  # None if it is always positive
     cheap: ModuleType = static()  # the kind of step that a stored state has in its place
-    may_be_concave: bool = static()
 
 
 def pays(problem: Problem, x: PyTree) -> bool:
@@ -53,14 +52,19 @@ def first_model(problem: Problem, x: PyTree, cheap: ModuleType) -> Model:
     # A quadratic is its own model, and pivoting follows its negative curvature to a kink or a bound.
     box, identity = flat_box(problem.prox, x), np.eye(_flat.length(Vector(x)), dtype=_tree.scalar_dtype(x))
     has_stops = can_pivot(problem.prox, x) and not (box and is_smooth(box))
-    return Model(jnp.asarray(identity), cheap, has_stops and is_quadratic(problem, x))
+    return Model(jnp.asarray(identity), jnp.asarray(False) if has_stops and is_quadratic(problem, x) else None, cheap)
 
 
 def after_survey(old: Model, survey: Survey) -> Model:
     """The Hessian where that is a guide. Elsewhere BFGS starts from a safe gradient step."""
     assert survey.model is not None
-    identity = np.eye(len(old.matrix), dtype=old.matrix.dtype)
-    return dataclasses.replace(old, matrix=jnp.where(survey.is_convex | old.may_be_concave, survey.model, identity))
+    if old.is_concave is not None:
+        return Model(survey.model, jnp.logical_not(survey.is_convex), old.cheap)
+    return Model(_identity_where(jnp.logical_not(survey.is_convex), survey.model), None, old.cheap)
+
+
+def _identity_where(condition: Array, matrix: Array) -> Array:
+    return jnp.where(condition, np.eye(len(matrix), dtype=matrix.dtype), matrix)
 
 
 def step(problem: Problem, state: State) -> State:
@@ -90,7 +94,12 @@ def step(problem: Problem, state: State) -> State:
     ahead = _OVERSHOOT**2 * jnp.maximum(_tree.ratio(tried.length, residual), 1)
     is_falling = (trial.residual < residual) & (trial.residual > (_ROUNDINGS * eps) ** 2 * trial.size)
     trial = trial._replace(residual=trial.residual * jnp.where(is_falling, ahead, 1))
-    history = dataclasses.replace(memory.history, matrix=matrix)
+    if (is_concave := memory.history.is_concave) is not None:
+        # Where nothing has stopped a way down the step fails, and BFGS takes over.
+        is_dropped = is_concave & ~tried.is_accepted & ~line.is_newton
+        matrix, is_concave = _identity_where(is_dropped, matrix), is_concave & ~is_dropped
+        trial = trial._replace(fraction=jnp.where(is_dropped, 0, trial.fraction))
+    history = Model(matrix, is_concave, memory.history.cheap)
     state = state._replace(memory=state.memory._replace(history=history, noise=tried.noise))
     # Where f is plainly concave BFGS learns nothing, and curvature below the matrix's rounding it cannot hold. Either
     # way a later step could be far too long, and land on a plateau.
