@@ -26,6 +26,8 @@ _SEARCH_STEPS = 32
 _SHIFT = 0.75
 # Products are right to ε to this power at least. More asymmetry is a row of mere rounding, which must hide no saddle.
 _COARSEST = 0.2
+# The others' Newton step can change a held variable's slope by this many residuals.
+_RELEASE = 4
 
 
 class _Scaled(NamedTuple):
@@ -50,7 +52,7 @@ class _Scaled(NamedTuple):
 def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Curvature:
     raw = hessian_matrix(hessian, x)
     units = _equilibrate(term, raw, x, grad, unit)
-    unit, face = units.unit, face_at(term, x, grad, units.unit)
+    unit, face = units.unit, face_at(term, x, grad, units.unit, _RELEASE)
     return Curvature(units, face, lambda u: unit * hessian(unit * u), functools.partial(_factors, raw, units, face))
 
 

@@ -15,9 +15,8 @@ from agdjax._curvature._products import NO_DERIVATIVE, by_differences
 from agdjax._curvature._units import Map, Slopes, scaled
 from agdjax.prox._term import Term, Zero
 
-# A variable that is held by up to this many residuals counts as free. The others' Newton step could release it, and a
-# wrong face could hide a long way down.
-_RELEASE = 4
+# In residuals. Among many variables some are always held so lightly, and each that is freed lengthens the Newton step.
+_RELEASE = 2
 
 
 class Face(NamedTuple):
@@ -67,7 +66,8 @@ def _prox(term: Term, steps: Vector, v: Vector, stretch: Array | int = 1) -> Vec
     return Vector(term._prox_by_block(v.tree, (steps * stretch).tree))
 
 
-def face_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Face:
+def face_at(term: Term, x: Vector, grad: Vector, unit: Vector, release: int = _RELEASE) -> Face:
+    """A variable held by up to `release` residuals counts as free, or a wrong face could hide a long way down."""
     steps, eps, zeros = unit * unit, _tree.epsilon(x), _vector.apply(jnp.zeros_like, abs(x))
     prox = functools.partial(_prox, term, steps)
 
@@ -82,7 +82,7 @@ def face_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Face:
     landing, linear = (prox(shifted), None) if term.is_separable else _linearize(prox, shifted)
     mapping = (x - landing) / unit
     slope, size, steepness = measure(mapping)
-    doubt = _RELEASE * jnp.minimum(slope, faint(eps) * size)
+    doubt = release * jnp.minimum(slope, faint(eps) * size)
     if term.is_separable:
         near, margin = visible_step(x, grad, steps), unit * doubt + 2 * eps * steps * abs(grad)
         is_free_above = abs(prox(near + margin) - landing) >= abs(landing - prox(near - margin))
