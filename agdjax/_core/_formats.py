@@ -2,7 +2,7 @@
 
 Format 1 differs from format 2 in the memory of `auto`, and in the modules that its pickles name. Format 2 differs
 from format 3 in that `auto` holds one unit for all variables of a simplex, an l1 ball or a plane. Format 3
-differs from format 4 in that it holds ten pairs of L-BFGS however large x is.
+differs from format 4 in that it holds ten pairs of L-BFGS however large x is. `auto` goes on with those.
 """
 
 import importlib
@@ -18,6 +18,7 @@ import numpy as np
 from agdjax._base._tree import PyTree
 from agdjax._core._solver import State
 
+_SLOTS_IN_FORMAT_3 = 11
 _MOVED_MODULES = {
     "agdjax._problem": "agdjax._core._problem",
     "agdjax._restart": "agdjax.methods._restart",
@@ -66,8 +67,8 @@ def upgraded(fresh: State, old: State) -> State:
     return fresh._replace(**kept, query=old.x)
 
 
-def with_shapes_of(like: Any, stored: Any) -> Any:
-    """`stored`, where each state of `auto` has as many units and pairs as in `like`."""
+def with_units_of(like: Any, stored: Any) -> Any:
+    """`stored`, with each unit that a state of `auto` in it holds for a whole leaf spread as in `like`."""
 
     def spread(model: Any, unit: Any) -> Any:
         return unit if np.ndim(unit) else jnp.broadcast_to(unit, np.shape(model))
@@ -75,30 +76,12 @@ def with_shapes_of(like: Any, stored: Any) -> Any:
     def convert(model: Any, node: Any) -> Any:
         if not _is_auto(node):
             return node
-        unit, history = jax.tree.map(spread, model.memory.unit, node.memory.unit), node.memory.history
-        if hasattr(history, "moves"):
-            history = _newest_pairs(model.memory.history, history)
-        return node._replace(memory=node.memory._replace(unit=unit, history=history))
+        return node._replace(
+            memory=node.memory._replace(unit=jax.tree.map(spread, model.memory.unit, node.memory.unit))
+        )
 
     is_alike = len({jax.tree.structure(like), jax.tree.structure(stored)}) == 1
     return jax.tree.map(convert, like, stored, is_leaf=_is_auto) if is_alike else stored
-
-
-def _newest_pairs(like: Any, pairs: Any) -> Any:
-    """Those that fit in the ring of `like`. The axes of `total` are those of a batch."""
-    axis = np.ndim(pairs.total)
-    room, slots = (np.shape(jax.tree.leaves(each.moves)[0])[axis : axis + 1] for each in (like, pairs))
-    if not () < room < slots:
-        return pairs
-
-    def shorten(pairs: Any) -> Any:
-        kept = jnp.minimum(pairs.total, room[0] - 1)
-        places = (pairs.total - kept + np.arange(room[0], dtype=np.int32)) % slots[0]
-        return type(pairs)(*jax.tree.map(lambda ring: jnp.asarray(ring)[places], pairs[:2]), kept)
-
-    for _ in range(axis):
-        shorten = jax.vmap(shorten)
-    return shorten(pairs)
 
 
 def restore(like: PyTree, stored: Iterable[Any] | Mapping[Any, Any]) -> PyTree:
@@ -124,14 +107,15 @@ def restore(like: PyTree, stored: Iterable[Any] | Mapping[Any, Any]) -> PyTree:
     Raises:
         ValueError: If the leaves fit `like` in no format.
     """
-    for template in like, _in_format_1(like):
+    oldest = _in_format_1(like)
+    for template in like, _in_format_3(like), oldest:
         leaves, expected = _leaves_for(template, stored), jax.tree.leaves(template)
         if len(leaves) == len(expected):
-            leaves = jax.tree.leaves(with_shapes_of(template, jax.tree.unflatten(jax.tree.structure(template), leaves)))
+            leaves = jax.tree.leaves(with_units_of(template, jax.tree.unflatten(jax.tree.structure(template), leaves)))
         if list(map(np.shape, leaves)) == list(map(np.shape, expected)):
             arrays = [jnp.asarray(leaf, jnp.result_type(model)) for leaf, model in zip(leaves, expected, strict=True)]
             found = jax.tree.unflatten(jax.tree.structure(template), arrays)
-            return found if template is like else jax.tree.map(_upgrade, like, found, is_leaf=_is_auto)
+            return jax.tree.map(_upgrade, like, found, is_leaf=_is_auto) if template is oldest else found
     raise ValueError(
         "restore: the stored leaves do not have the number and the shapes of those of `like`, in any format. Make "
         "`like` with the solver, the options and the term that made the stored state."
@@ -147,6 +131,21 @@ def _upgrade(like: Any, found: Any) -> Any:
         return found
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
     return upgraded(blank._replace(step_size=blank.step_size + 1, memory=blank.memory.restarted()), found)
+
+
+def _in_format_3(like: PyTree) -> PyTree:
+    def convert(node: Any) -> Any:
+        if not (_is_auto(node) and hasattr(pairs := node.memory.history, "moves")):
+            return node
+        batch = np.shape(pairs.total)
+
+        def lengthen(ring: Any) -> Any:
+            return jax.ShapeDtypeStruct((*batch, _SLOTS_IN_FORMAT_3, *ring.shape[len(batch) + 1 :]), ring.dtype)
+
+        history = type(pairs)(*jax.tree.map(lengthen, pairs[:2]), pairs.total)
+        return node._replace(memory=node.memory._replace(history=history))
+
+    return jax.tree.map(convert, like, is_leaf=_is_auto)
 
 
 def _in_format_1(like: PyTree) -> PyTree:

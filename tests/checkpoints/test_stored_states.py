@@ -90,19 +90,30 @@ def test_a_state_of_format_2_with_one_unit_for_a_ball(tmp_path):
         jax.tree.map(np.testing.assert_array_equal, state, old)
 
 
-def test_a_large_state_of_format_3_keeps_its_newest_pairs():
+def with_ten_pairs(state):
+    """As format 3 stored it."""
+    pairs = state.memory.history
+    ring = np.broadcast_to(np.arange(11, dtype=np.float32)[:, None], (11, *pairs.moves.shape[1:]))
+    return state._replace(memory=state.memory._replace(history=type(pairs)(ring, ring, np.int32(13))))
+
+
+def test_a_large_state_of_format_3_keeps_its_ten_pairs():
     def f(x):
         return ((x - 1) ** 2).sum()
 
-    like = agdjax.auto().init(agdjax.Problem(f), np.zeros(2**21, np.float32))
-    assert len(like.memory.history.moves) == 4
-    # Ten pairs and a spare slot. After 13 pairs the newest three are in the slots 10, 0 and 1.
-    ring = np.broadcast_to(np.arange(11, dtype=np.float32)[:, None], (11, like.x.size))
-    old = like._replace(memory=like.memory._replace(history=type(like.memory.history)(ring, -ring, np.int32(13))))
-    pairs = agdjax.restore(like, jax.tree.leaves(old)).memory.history
-    assert pairs.total == 3 and list(pairs.moves[:3, -1]) == list(-pairs.changes[:3, 0]) == [10, 0, 1]
-    resumed = agdjax.minimize(f, state=old)
-    assert resumed.success and np.allclose(resumed.x, 1) and len(resumed.state.memory.history.moves) == 4
+    like = agdjax.auto().init(agdjax.Problem(f), np.zeros(2**19, np.float32))
+    assert len(like.memory.history.moves) == 9
+    restored = agdjax.restore(like, jax.tree.leaves(with_ten_pairs(like)))
+    jax.tree.map(np.testing.assert_array_equal, restored, with_ten_pairs(like))
+    resumed = agdjax.minimize(f, state=restored)
+    assert resumed.success and np.allclose(resumed.x, 1) and len(resumed.state.memory.history.moves) == 11
+
+    def of_sum(**start):
+        return agdjax.minimize(f, prox=agdjax.prox.total_variation(1.0), **start).state
+
+    like = jax.eval_shape(of_sum, x0=like.x)
+    old = like._replace(inner=with_ten_pairs(like.inner))
+    assert jax.tree.map(np.shape, jax.eval_shape(of_sum, state=old)) == jax.tree.map(np.shape, like)
 
 
 @pytest.mark.parametrize("number", [2, 3])

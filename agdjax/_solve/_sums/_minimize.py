@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from agdjax._base import _checks, _tree
-from agdjax._core._formats import with_shapes_of
+from agdjax._core._formats import with_units_of
 from agdjax._core._problem import Problem
 from agdjax._core._result import Result
 from agdjax._solve import _progress
@@ -86,7 +86,11 @@ def _first_state(problem: Problem, rows: Rows, request: Request) -> SumState:
     inner, zeros = request.method.init(problem, x), _tree.zeros_like(rows.fn(x))
     state = SumState(x, inner.step, zeros, _tree.scalar(1, x), _tree.scalar(FIRST_BUDGET, x), inner)
     if request.state is not None:
-        stored = with_shapes_of(state, request.state)
+        stored = with_units_of(state, request.state)
+        if jax.tree.map(jnp.shape, stored.inner.memory.history) != jax.tree.map(jnp.shape, inner.memory.history):
+            # An earlier format may hold more pairs of L-BFGS than the rounds have room for.
+            memory = stored.inner.memory._replace(history=inner.memory.history)
+            stored = stored._replace(inner=stored.inner._replace(memory=memory))
         if jax.tree.map(jnp.shape, stored) != jax.tree.map(jnp.shape, state):
             raise ValueError("minimize: `state` does not come from a sum of these terms. Start afresh from `state.x`.")
         state = stored._replace(x=x, inner=stored.inner._replace(x=x))

@@ -101,7 +101,7 @@ class Auto(Method):
 
     def resume(self, problem: Problem, state: State) -> State:
         is_old, fresh = isinstance(state.memory, _formats.AutoMemory), self.init(problem, state.x)
-        return _formats.upgraded(fresh, state) if is_old else _formats.with_shapes_of(fresh, state)
+        return _formats.upgraded(fresh, state) if is_old else _formats.with_units_of(fresh, state)
 
     def wrap(self, own: State) -> State:
         return own._replace(step_size=_search.bounded(own.step_size / _step_unit(own)))
