@@ -78,7 +78,7 @@ def test_a_term_made_inside_shard_map_from_concrete_arrays(name):
     np.testing.assert_allclose(found[0], case.term.prox(v, 0.5), atol=1e-12)
 
 
-@pytest.mark.parametrize("term", [None, agdjax.prox.l1(1.0)], ids=["smooth", "l1"])
+@pytest.mark.parametrize("term", [None, agdjax.prox.total_variation_1d(1.0)], ids=["smooth", "with a prox that scans"])
 def test_a_factor_in_blocks_has_the_types_that_shard_map_needs(term):
     def solve(b):
         return agdjax.minimize(lambda x: jnp.sum(jnp.cosh(x - b)), np.zeros(60), prox=term).x

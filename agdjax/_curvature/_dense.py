@@ -68,11 +68,11 @@ def _factors(raw: Array, units: Units, face: Face, takes_step: Array, is_thoroug
     searches = is_thorough & ~(inverse_trace < jnp.inf)
 
     def on_face() -> tuple[Array, Array, Array]:
-        factor = whole if face.jacobian is None else _face_factor(face, hessian)
+        factor, system = (whole, hessian.matrix) if face.jacobian is None else _face_factor(face, hessian)
         inverse = jnp.einsum("ki,kj->ij", factor, factor, precision="highest")
         is_concave = ~jnp.isfinite(inverse[0, 0])
         # Where nothing is computed any array will do, and one that exists takes no kernel.
-        way = jax.lax.cond(_loops.batch_max(searches), lambda: _way_down(face, hessian), lambda: hessian.units)
+        way = jax.lax.cond(_loops.batch_max(searches), lambda: _way_down(face, hessian, system), lambda: hessian.units)
         return jnp.where(is_concave, identity, inverse), is_concave, way
 
     # With no term the factor is at hand. On a mesh the constants of the other branch would have the wrong types.
@@ -96,17 +96,18 @@ def _factors(raw: Array, units: Units, face: Face, takes_step: Array, is_thoroug
 
 def _system(face: Face, matrix: Array) -> Array:
     """The matrix of the Newton step."""
-    if face.jacobian is None:
-        return matrix
+    assert face.jacobian is not None
     along, identity = _flat.on_rows(face.jacobian, face.mapping), np.eye(len(matrix), dtype=matrix.dtype)
     return along(identity + along(matrix - identity).T)
 
 
-def _face_factor(face: Face, hessian: _Scaled) -> Array:
-    """The inverse factor of `_system`. Of a large one only the free variables' rows are formed."""
+def _face_factor(face: Face, hessian: _Scaled) -> tuple[Array, Array | None]:
+    """The inverse factor of `_system`, and that itself unless only the rows of the free variables were formed."""
     size, blur = len(hessian.units), _blur(hessian.asymmetry)
-    if size <= MOST_ROWS:
-        return inverse_factor(_system(face, hessian.matrix) + blur * np.eye(size, dtype=blur.dtype))
+    # On a mesh, `vmap` cannot take the Jacobian of every prox into a loop or a branch.
+    if size <= MOST_ROWS or _loops.is_on_mesh(hessian):
+        system = _system(face, hessian.matrix)
+        return inverse_factor(system + blur * np.eye(size, dtype=blur.dtype)), system
     assert face.jacobian is not None
     along = _flat.on_rows(face.jacobian, face.mapping)
 
@@ -115,7 +116,7 @@ def _face_factor(face: Face, hessian: _Scaled) -> Array:
         return along(basis - paths + hessian.times(paths)) + blur * basis
 
     is_free = _flat.flatten(face.jacobian(_vector.random_signs(face.mapping))) != 0
-    return inverse_factor_of_part(rows_of, is_free, blur.dtype)
+    return inverse_factor_of_part(rows_of, is_free, blur.dtype), None
 
 
 def _model(hessian: _Scaled, row_sizes: Array, inverse_trace: Array) -> Array:
@@ -154,9 +155,10 @@ def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) 
     return Units(unit, rows(raw, unit), jnp.asarray(len(raw), jnp.int32))
 
 
-def _way_down(face: Face, hessian: _Scaled) -> Array:
+def _way_down(face: Face, hessian: _Scaled, system: Array | None) -> Array:
     matrix, blur = hessian.matrix, _blur(hessian.asymmetry)
-    curvatures, directions = jnp.linalg.eigh(_system(face, matrix), symmetrize_input=False)
+    system = _system(face, matrix) if system is None else system
+    curvatures, directions = jnp.linalg.eigh(system, symmetrize_input=False)
     if face.response is None:
         return jnp.where(curvatures[None] < -blur, directions, 0).sum(1)
     return _search_cone(face, matrix, jnp.concatenate([directions.T, -directions.T]), blur)
