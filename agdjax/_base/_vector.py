@@ -12,8 +12,9 @@ from jax import Array
 from agdjax._base import _loops, _tree
 from agdjax._base._tree import PyTree
 
-# A joint reduction may add its terms one by one, which in float32 is accurate only for so many.
-_LONGEST_SINGLE_PRECISION_SUM = 2**16
+# A joint reduction adds its terms one by one, which beyond so many is slow, and in float32 inaccurate. So slices of a
+# longer leaf are first added to each other, up to as many as the compiler still turns into vector instructions.
+_LONGEST_SUM, _MOST_SLICES = 2**14, 8
 
 
 def _elementwise(function: Callable[..., Array], reflected: bool = False) -> Callable[..., "Vector"]:
@@ -84,21 +85,31 @@ def reduce(sums: Sequence[Vector] = (), maxima: Sequence[Vector] = ()) -> list[A
     On a CPU a reduction of its own takes three kernels, each a cost to compile and a pass over memory. These steer a
     solver, and carry no derivative. The maximum of a mask is a boolean.
     """
+    if len(maxima) == 1 and not sums:
+        return [jnp.maximum(*reduce(maxima=[*maxima] * 2))]  # XLA keeps only a joint reduction in one kernel
     operations = [operator.add] * len(sums) + [jnp.maximum] * len(maxima)
 
-    def reduce_jointly(*leaves: Array) -> Sequence[Array]:
-        parts = list(jnp.broadcast_arrays(*leaves))
-        is_too_long = parts[0].size > _LONGEST_SINGLE_PRECISION_SUM and any(p.dtype == jnp.float32 for p in parts)
-        # Across devices a plain reduction becomes an all-reduce, and a joint one does not.
-        if is_too_long or _loops.is_on_mesh(parts):
-            return [*map(jnp.sum, parts[: len(sums)]), *(jnp.max(part, initial=0) for part in parts[len(sums) :])]
+    def jointly(parts: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:
         zeros = [part.dtype.type(0) for part in parts]
-        return jax.lax.reduce(
-            parts, zeros, lambda a, b: list(map(operator.call, operations, a, b)), range(parts[0].ndim)
-        )
+        return jax.lax.reduce([*parts], zeros, lambda a, b: list(map(operator.call, operations, a, b)), axes)
 
-    by_leaf = map(reduce_jointly, *map(jax.tree.leaves, jax.lax.stop_gradient((*sums, *maxima))))
+    def reduce_leaves(*leaves: Array) -> Sequence[Array]:
+        parts: Sequence[Array] = jnp.broadcast_arrays(*leaves)
+        # Across devices a plain reduction becomes an all-reduce, and a joint one does not.
+        is_on_mesh = _loops.is_on_mesh(parts)
+        while not is_on_mesh and (slices := _slices_of(parts[0].size)) > 1:
+            parts = jointly([part.reshape(slices, -1) for part in parts], [0])
+        if is_on_mesh or parts[0].size > _LONGEST_SUM:
+            return [*map(jnp.sum, parts[: len(sums)]), *(jnp.max(part, initial=0) for part in parts[len(sums) :])]
+        return jointly(parts, range(parts[0].ndim))
+
+    by_leaf = map(reduce_leaves, *map(jax.tree.leaves, jax.lax.stop_gradient((*sums, *maxima))))
     return list(map(functools.reduce, operations, zip(*by_leaf, strict=True)))
+
+
+def _slices_of(size: int) -> int:
+    """The number of equal slices to fold a leaf into."""
+    return max(count for count in range(1, _MOST_SLICES + 1) if size % count == 0) if size > _LONGEST_SUM else 1
 
 
 def size(vector: Vector) -> int:

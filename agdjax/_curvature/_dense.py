@@ -12,11 +12,11 @@ from agdjax._base import _flat, _loops, _tree, _vector
 from agdjax._base._cholesky import MOST_ROWS, inverse_factor, inverse_factor_of_part
 from agdjax._base._tree import matmul
 from agdjax._base._vector import Vector
-from agdjax._curvature._face import Face, face_at, slopes_at
+from agdjax._curvature._face import Face
 from agdjax._curvature._interface import Curvature, Factors
 from agdjax._curvature._noise import faint, noise_in
 from agdjax._curvature._pieces import hessian_matrix
-from agdjax._curvature._units import Map, Units, block_sizes, in_range
+from agdjax._curvature._units import Map, Slopes, Units, block_sizes, in_range
 from agdjax.prox._term import Term
 
 # Iterations in search of negative curvature among the directions that a term allows.
@@ -49,11 +49,9 @@ class _Scaled(NamedTuple):
         return matmul(rows * self.units[None], self.symmetric) * self.units[None]
 
 
-def dense(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Curvature:
+def dense(term: Term, hessian: Map, x: Vector, slopes: Slopes, unit: Vector) -> tuple[Units, Curvature]:
     raw = hessian_matrix(hessian, x)
-    units = _equilibrate(term, raw, x, grad, unit)
-    unit, face = units.unit, face_at(term, x, grad, units.unit, _RELEASE)
-    return Curvature(units, face, lambda u: unit * hessian(unit * u), functools.partial(_factors, raw, units, face))
+    return _equilibrate(term, raw, x, slopes, unit), Curvature(hessian, _RELEASE, functools.partial(_factors, raw))
 
 
 def _factors(raw: Array, units: Units, face: Face, takes_step: Array, is_thorough: Array) -> Factors:
@@ -140,9 +138,9 @@ def _row_sizes(raw: Array, units: Array) -> Array:
     return units * jnp.where(_loops.is_batched(jax.lax.stop_gradient(units)), by_product, by_sum)
 
 
-def _equilibrate(term: Term, raw: Array, x: Vector, grad: Vector, unit: Vector) -> Units:
+def _equilibrate(term: Term, raw: Array, x: Vector, slopes: Slopes, unit: Vector) -> Units:
     """The diagonal removes the variables' units; the rows then bound the norm."""
-    slopes, diagonal = slopes_at(term, x, grad, unit), jnp.abs(_flat.diagonal(raw))
+    diagonal = jnp.abs(_flat.diagonal(raw))
 
     def rows(entries: Array, unit: Vector) -> Vector:
         return _flat.gather(_row_sizes(entries, _flat.spread(unit, x)), x)

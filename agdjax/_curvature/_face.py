@@ -16,7 +16,7 @@ from agdjax._curvature._units import Map, Slopes, scaled
 from agdjax.prox._term import Term, Zero
 
 # In residuals. Among many variables some are always held so lightly, and each that is freed lengthens the Newton step.
-_RELEASE = 2
+RELEASE = 2
 
 
 class Face(NamedTuple):
@@ -51,7 +51,7 @@ def slopes_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Slopes:
     peak, steepness = _vector.reduce(maxima=(abs(x), abs(grad)))
     inverse, linear = _tree.ratio(1, peak), None
     if isinstance(term, Zero) or term.is_constraint:
-        return Slopes(abs(grad) * inverse, abs(grad) * inverse)
+        return Slopes(abs(grad) * inverse, abs(grad) * inverse, peak)
     stiffness = (steepness + jnp.abs(term._penalty(x.tree)) * inverse) * inverse * (1 / faint(_tree.epsilon(x)))
     step = _tree.ratio(1, stiffness, 1.0)
     # A unit that a whole leaf shares has the curvature of the stiffest variable, which spares a prox.
@@ -59,14 +59,14 @@ def slopes_at(term: Term, x: Vector, grad: Vector, unit: Vector) -> Slopes:
         prox = functools.partial(_prox, term, step * _vector.apply(jnp.ones_like, unit))
         linear = _linearize(prox, x - step * grad)[1]
     net = 0 * grad if linear is None else stiffness * linear(-step * grad, _tree.scalar(1, x))
-    return Slopes(abs(grad) * inverse, abs(net) * inverse)
+    return Slopes(abs(grad) * inverse, abs(net) * inverse, peak)
 
 
 def _prox(term: Term, steps: Vector, v: Vector, stretch: Array | int = 1) -> Vector:
     return Vector(term._prox_by_block(v.tree, (steps * stretch).tree))
 
 
-def face_at(term: Term, x: Vector, grad: Vector, unit: Vector, release: int = _RELEASE) -> Face:
+def face_at(term: Term, x: Vector, grad: Vector, unit: Vector, release: int = RELEASE) -> Face:
     """A variable held by up to `release` residuals counts as free, or a wrong face could hide a long way down."""
     steps, eps, zeros = unit * unit, _tree.epsilon(x), _vector.apply(jnp.zeros_like, abs(x))
     prox = functools.partial(_prox, term, steps)
@@ -104,7 +104,7 @@ def face_at(term: Term, x: Vector, grad: Vector, unit: Vector, release: int = _R
     def response(u: Vector) -> Vector:
         return scaled(prox(aimed + unit * u) - landing, unit)
 
-    tilt = eps / 4 * _vector.random_signs(x) * unit * abs(grad)
+    tilt = eps / 4 * (_vector.random_signs(x) * (unit * abs(grad)))
     return Face(mapping, abs(pull), tilt, slope, size, steepness, jacobian, response, term.is_separable)
 
 

@@ -23,7 +23,6 @@ class Factors(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    units: Units
-    face: Face
-    product: Map  # with the Hessian of f
-    factors: Callable[[Array, Array], Factors]  # given whether a step is taken, and whether it is thorough
+    product: Map  # with the Hessian of f, not scaled
+    release: int  # as `face_at` takes it
+    factors: Callable[[Units, Face, Array, Array], Factors]  # given too whether a step is taken, and is thorough

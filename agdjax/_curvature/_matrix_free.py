@@ -8,9 +8,9 @@ from jax import Array
 
 from agdjax._base import _loops, _tree, _vector
 from agdjax._base._vector import Vector
-from agdjax._curvature._face import face_at, slopes_at
+from agdjax._curvature._face import RELEASE
 from agdjax._curvature._interface import Curvature, Factors
-from agdjax._curvature._units import Map, Units, block_sizes, in_range
+from agdjax._curvature._units import Map, Slopes, Units, block_sizes, in_range
 from agdjax.prox._term import Term
 
 # A round multiplies the Hessian by this many vectors, which share the variables out between them.
@@ -25,16 +25,13 @@ _MAX_ROUNDS = 10
 _LOG_RANGE = 1000  # beyond the logarithm of any float64, so adding it makes one positive
 
 
-def matrix_free(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Curvature:
-    units = _equilibrate(term, hessian, x, grad, unit)
-    unit = units.unit
-    face = face_at(term, x, grad, unit)
-    return Curvature(units, face, lambda u: unit * hessian(unit * u), lambda *_: Factors(lambda u: u))
+def matrix_free(term: Term, hessian: Map, x: Vector, slopes: Slopes, unit: Vector) -> tuple[Units, Curvature]:
+    return _equilibrate(term, hessian, x, slopes, unit), Curvature(hessian, RELEASE, lambda *_: Factors(lambda u: u))
 
 
-def _equilibrate(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector) -> Units:
+def _equilibrate(term: Term, hessian: Map, x: Vector, slopes: Slopes, unit: Vector) -> Units:
     """Improves `unit` until the rows are balanced."""
-    signs, turn, slopes = _vector.random_signs(x), _turns(x), slopes_at(term, x, grad, unit)
+    signs, turn = _vector.random_signs(x), _turns(x)
     # By chance the least of many rows looks smaller than it is, by about this factor.
     luck = max(_vector.size(x) / _PROBES, 1) ** (1 / _PROBES)
     zeros, none = _vector.apply(jnp.zeros_like, abs(x)), jnp.zeros((), jnp.int32)
@@ -44,7 +41,7 @@ def _equilibrate(term: Term, hessian: Map, x: Vector, grad: Vector, unit: Vector
 
         def probe(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
             index, rows = carry
-            image = hessian(_vector.where(_vector.apply(jnp.equal, turn, index), old.unit * signs, 0))
+            image = hessian(_vector.where(_vector.apply(jnp.equal, turn, index.astype(jnp.int8)), old.unit * signs, 0))
             return index + 1, rows + abs(old.unit * image)
 
         rows = _loops.while_loop(lambda carry: carry[0] < _PROBES, probe, (none, zeros))[1]
@@ -72,6 +69,6 @@ def _turns(x: Vector) -> Vector:
 
     def digit_sum(index: Array) -> Array:
         high_bits = jax.lax.population_count(index & jnp.uint32(0xAAAAAAAA))
-        return ((jax.lax.population_count(index) + high_bits) & (_PROBES - 1)).astype(jnp.int32)
+        return ((jax.lax.population_count(index) + high_bits) & (_PROBES - 1)).astype(jnp.int8)
 
     return _vector.apply(digit_sum, _vector.positions(x))

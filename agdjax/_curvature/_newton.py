@@ -15,8 +15,8 @@ from jax import Array
 
 from agdjax._base import _loops, _tree, _vector
 from agdjax._base._vector import Vector
-from agdjax._curvature._interface import Curvature
-from agdjax._curvature._noise import blurred_curvature, faint, no_curvature
+from agdjax._curvature._face import Face
+from agdjax._curvature._noise import blurred_curvature, faint, last_digits, no_curvature
 from agdjax._curvature._units import Map
 
 # Products are mere rounding where ⟨δ, Hp⟩ and ⟨Hδ, p⟩ differ by this share of the most that either could be.
@@ -58,9 +58,8 @@ class _Iterate(NamedTuple):
     ending: Array
 
 
-def newton_step(curvature: Curvature, precondition: Map, limits: Limits) -> tuple[NewtonStep, Vector]:
+def newton_step(hessian: Map, rows: Vector, face: Face, precondition: Map, limits: Limits) -> tuple[NewtonStep, Vector]:
     """The step, and the last direction, which is one of negative curvature if the step `is_concave`."""
-    face, rows = curvature.face, curvature.units.rows
     eps, jacobian, mapping = _tree.epsilon(rows), face.jacobian, face.mapping
     largest = face.slope
     if jacobian is not None:
@@ -78,19 +77,20 @@ def newton_step(curvature: Curvature, precondition: Map, limits: Limits) -> tupl
     def iterate(cg: _Iterate) -> _Iterate:
         if jacobian is None:
             is_first, path = jnp.asarray(False), cg.direction
-            image = product = curvature.product(path)
+            image = product = hessian(path)
             bends = path.inner(image)
         else:
-            # The first pass is the move by −r. It is in the loop to share its copies of f and of P.
+            # The first pass is the move by −r, as if w were zero. It is in the loop to share its copies of f and of P.
             is_first = cg.products == 0
-            path = _vector.where(is_first, downhill, jacobian(cg.direction))
-            across, product = cg.direction - path, curvature.product(path)
+            path = _vector.where(is_first, cg.direction, jacobian(cg.direction))
+            across, product = _vector.where(is_first, -path, cg.direction - path), hessian(path)
             if face.is_diagonal:
                 image, bends = jacobian(across + product), path.inner(across + product)
             else:
                 # P(I − P) is the face's own curvature. On a flat one it is rounding, which would drown faint curvature.
                 turn = jacobian(across)
-                turn = _vector.where(abs(turn) > 4 * eps * _vector.reduce(maxima=[abs(cg.direction)])[0], turn, 0)
+                rounding = jnp.where(is_first, 0, last_digits(eps) * _vector.reduce(maxima=[abs(cg.direction)])[0])
+                turn = _vector.where(abs(turn) > rounding, turn, 0)
                 image = turn + jacobian(product)
                 bends = _vector.where(is_first, path.inner(across), cg.direction.inner(turn)) + path.inner(product)
         squares = cg.direction.inner(rows * cg.direction), path.inner(path)
@@ -132,7 +132,8 @@ def newton_step(curvature: Curvature, precondition: Map, limits: Limits) -> tupl
 
     zeros, zero, none = _vector.apply(jnp.zeros_like, mapping), jnp.zeros_like(largest), jnp.zeros((), jnp.int32)
     peak = jnp.where(largest > 0, zero + jnp.inf, zero)
-    start = _Iterate((zeros, zeros, zero), (zeros, zeros, zero), zeros, zeros, zero, peak, peak, none, none + _GOES_ON)
+    no_step = zeros, zeros, zero
+    start = _Iterate(no_step, no_step, zeros, downhill, zero, peak, peak, none, none + _GOES_ON)
     if jacobian is None:
         direction = precondition(downhill)
         (square,) = _vector.reduce(sums=[downhill.inner(direction)])

@@ -3,25 +3,26 @@
 `auto` steers by a survey and the success test judges one. Neither has a say in it beyond the `Effort`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from agdjax._base import _flat, _tree, _vector
+from agdjax._base._pytree import pytree_dataclass
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._solver import State
 from agdjax._curvature._dense import dense
-from agdjax._curvature._face import Face
+from agdjax._curvature._face import Face, face_at, slopes_at
 from agdjax._curvature._interface import Curvature
 from agdjax._curvature._matrix_free import matrix_free
 from agdjax._curvature._newton import Limits, NewtonStep, newton_step
 from agdjax._curvature._noise import faint, no_curvature, no_slope, noise_in
 from agdjax._curvature._products import expansion_at, has_second_derivative
-from agdjax._curvature._units import scaled
+from agdjax._curvature._units import Units, scaled
 from agdjax.prox._term import Term, Zero
 
 # Up to here a Hessian costs no more products than conjugate gradients often do, and a batch of them fits in memory.
@@ -50,21 +51,24 @@ class Effort(NamedTuple):
     products: Array
 
 
-class Point(NamedTuple):
+@pytree_dataclass
+class Sample:
+    """What f and h show at x."""
+
     x: PyTree
     value: Array  # f
     objective: Array  # f + h
     level: Array  # the distance over which f + h changes by the size of its parts
-    grad: Vector  # not scaled
+    peak: Array  # of x, not scaled
+    grad: Vector  # likewise
     unit: Vector
-    rows: Vector  # this is as in `Units`, and the next five as in `Face`
-    mapping: Vector
-    pull: Vector
-    slope: Array
-    size: Array
-    steepness: Array
-    scale: Vector  # of each variable: its magnitude, and a share of the others'
-    residual: Array  # the largest entry of mapping/scale
+    rows: Vector  # this and the next are as in `Units`
+    products: Array
+
+    @property
+    def sampled(self) -> list[Any]:
+        """The fields above."""
+        return [getattr(self, name) for name in Sample.__match_args__]
 
     def scaled(self, vector: Vector) -> Vector:
         return scaled(vector, self.unit)
@@ -73,6 +77,19 @@ class Point(NamedTuple):
     def curvature(self) -> Vector:
         """`rows` in the variables' original units."""
         return self.scaled(self.scaled(self.rows))
+
+
+@pytree_dataclass
+class Point(Sample):
+    """A sample, and what a prox-gradient step from it shows."""
+
+    mapping: Vector  # this and the next four are as in `Face`
+    pull: Vector
+    slope: Array
+    size: Array
+    steepness: Array
+    scale: Vector  # of each variable: its magnitude, and a share of the others'
+    residual: Array  # the largest entry of mapping/scale
 
     @property
     def is_finite(self) -> Array:
@@ -86,10 +103,8 @@ class Survey(NamedTuple):
     curvature: Array  # along it
     is_thorough: Array
     is_saddle: Array
-    gradients: Array  # that it took
-    flat_way: Vector  # the part of the way to here that has only faint curvature, as far as that can be seen
-    travel: Array  # the largest entry of that whole way
-    peak: Array  # of x, not scaled
+    flat: Vector | Array  # `flat_way`, or without a matrix its ratio to the move
+    travel: Array  # the largest entry of the whole way to here
     model: Array | None  # this and the next are as in `Factors`
     is_convex: Array | bool
 
@@ -97,15 +112,25 @@ class Survey(NamedTuple):
     def is_dense(self) -> bool:
         return self.model is not None
 
+    @property
+    def flat_way(self) -> Vector:
+        """The part of the way to here that has only faint curvature, as far as that can be seen."""
+        return self.flat if isinstance(self.flat, Vector) else self.flat * self.newton.move
+
+    @property
+    def gradients(self) -> Array:
+        """That it took."""
+        return 1 + self.point.products + self.newton.products
+
 
 def blank_survey(problem: Problem, x: PyTree, unit: Vector) -> Survey:
     """Something of the type of a survey, for a loop to start from."""
     vector, zero, none, no = Vector.of(x), _tree.scalar(0, x), jnp.zeros((), jnp.int32), jnp.asarray(False)
     sizes = _vector.apply(jnp.real, vector)
-    point = Point(x, zero, zero, zero, vector, unit, sizes, vector, sizes, zero, zero, zero, sizes, zero)
+    point = Point(x, zero, zero, zero, zero, vector, unit, sizes, none, vector, sizes, zero, zero, zero, sizes, zero)
     model = jnp.asarray(np.eye(_flat.length(vector), dtype=zero.dtype)) if is_dense(problem, x) else None
     newton = NewtonStep(vector, vector, zero, none, no, no, no)
-    return Survey(point, newton, zero, zero, no, no, none, vector, zero, zero, model, no)
+    return Survey(point, newton, zero, zero, no, no, zero if model is None else vector, zero, model, no)
 
 
 def has_few_variables(x: PyTree) -> bool:
@@ -117,24 +142,28 @@ def is_dense(problem: Problem, x: PyTree) -> bool:
     return has_few_variables(x) and (is_tiny or has_second_derivative(problem, x))
 
 
-def point_at(problem: Problem, x: PyTree, unit: Vector) -> tuple[Point, Curvature]:
+def sample_at(problem: Problem, x: PyTree, unit: Vector) -> tuple[Sample, Curvature]:
     value, raw_grad, raw_hessian = expansion_at(problem, x)
-    here, grad = Vector.of(x), Vector.of(raw_grad)
+    term, here, grad = problem.prox, Vector.of(x), Vector.of(raw_grad)
 
     def hessian(u: Vector) -> Vector:
         # On a bound f may have infinite curvature, which says nothing of the free variables.
         product = Vector.of(_tree.cast_like(raw_hessian(u.like(x)), x))
         return _vector.where(abs(product) < jnp.inf, product, 0)
 
-    curvature = (dense if is_dense(problem, x) else matrix_free)(problem.prox, hessian, here, grad, unit)
-    face, (unit, rows, _) = curvature.face, curvature.units
-    magnitude = scaled(abs(here), unit)
-    scale = magnitude + _SHARE * _borrowed(problem.prox, face, rows, magnitude)
+    slopes, penalty = slopes_at(term, here, grad, unit), term._penalty(x)
+    units, curvature = (dense if is_dense(problem, x) else matrix_free)(term, hessian, here, slopes, unit)
+    level = jnp.sqrt(jnp.abs(value) + jnp.abs(penalty))
+    return Sample(x, value, value + penalty, level, slopes.peak, grad, *units), curvature
+
+
+def point_of(term: Term, sample: Sample, curvature: Curvature) -> tuple[Point, Face]:
+    here = Vector.of(sample.x)
+    face, magnitude = face_at(term, here, sample.grad, sample.unit, curvature.release), sample.scaled(abs(here))
+    scale = magnitude + _SHARE * _borrowed(term, face, sample.rows, magnitude)
     (residual,) = _vector.reduce(maxima=[_vector.ratio(abs(face.mapping), scale)])
     sizes = face.mapping, face.pull, face.slope, face.size, face.steepness
-    penalty = problem.prox._penalty(x)
-    level = jnp.sqrt(jnp.abs(value) + jnp.abs(penalty))
-    return Point(x, value, value + penalty, level, grad, unit, rows, *sizes, scale, residual), curvature
+    return Point(*sample.sampled, *sizes, scale, residual), face
 
 
 def _borrowed(term: Term, face: Face, rows: Vector, magnitude: Vector) -> Vector:
@@ -157,37 +186,38 @@ def most_products(state: State) -> Array:
     return jnp.minimum(_FIRST_PRODUCTS + (state.num_grad_evals >> 1), useful)
 
 
-def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Survey:
-    point, curvature = point_at(problem, x, effort.unit)
-    is_thorough = (point.residual <= effort.near) & point.is_finite
-    factors = curvature.factors(is_thorough | (effort.products > 0), is_thorough)
-    newton, way_down = newton_step(curvature, factors.precondition, _limits(problem.prox, point, effort, is_thorough))
+def survey_of(term: Term, sample: Sample, curvature: Curvature, effort: Effort, way: Vector) -> Survey:
+    """`way` has led to the sample. It is not scaled."""
+    (point, face), unit, eps = point_of(term, sample, curvature), sample.unit, _tree.epsilon(sample.x)
+    is_thorough, units = (point.residual <= effort.near) & point.is_finite, Units(unit, point.rows, point.products)
+    factors = curvature.factors(units, face, is_thorough | (effort.products > 0), is_thorough)
+    limits = _limits(term, point, effort, is_thorough)
+    newton, way_down = newton_step(
+        lambda u: unit * curvature.product(unit * u), point.rows, face, factors.precondition, limits
+    )
 
     # A thorough survey asks further whether the term allows that way.
     newton = newton._replace(is_concave=newton.is_concave | (factors.is_concave & ~is_thorough))
-    is_stationary = is_thorough & (point.residual <= faint(_tree.epsilon(x)))
+    is_stationary = is_thorough & (point.residual <= faint(eps))
     is_saddle, may_turn = is_stationary & newton.is_concave, jnp.asarray(True)
     if (found := factors.way_down) is not None:
         (is_concave,) = _vector.reduce(maxima=[abs(found) > 0])
         newton, is_found = newton._replace(is_concave=newton.is_concave | is_concave), is_concave & is_stationary
         way_down, is_saddle = _vector.where(is_found, found, way_down), is_saddle | is_found
         # The term may allow only the way that was found.
-        may_turn = ~is_found | isinstance(problem.prox, Zero)
-    move, way = _vector.where(is_saddle, way_down, newton.move), point.scaled(Vector.of(x) - Vector.of(start))
+        may_turn = ~is_found | isinstance(term, Zero)
+    move, way = _vector.where(is_saddle, way_down, newton.move), point.scaled(way)
     square, slope, overlap, travel = _vector.reduce(list(map(move.inner, (move, point.mapping, way))), [abs(way)])
     inverse = _tree.inverse_root(square)
-    if factors.flat_part is None:
-        is_faint = newton.decrease < faint(_tree.epsilon(x)) * square
-        flat_way = jnp.where(is_faint, overlap * inverse * inverse, 0) * move
-    else:
-        flat_way = factors.flat_part(way)
+    is_faint = (newton.decrease < faint(eps) * square) & ~is_saddle
+    flat = factors.flat_part(way) if factors.flat_part else jnp.where(is_faint, overlap * inverse * inverse, 0)
 
     # The model has no minimum down from a saddle, so go as far as x or f would have to change by its own size.
     reach = jnp.where(point.size * point.level > 0, jnp.minimum(point.size, point.level), point.size + point.level)
     length = jnp.where(is_saddle, jnp.where(reach > 0, reach, 1), square * jnp.where(inverse > 0, inverse, 1))
     stretch = jnp.where(is_saddle, jnp.where(may_turn & (slope > 0), -length, length) * inverse, 1)
     # A variable whose curvature is rounding has a vast unit, so a trace of it in that way would throw it far out.
-    (peak,), move = _vector.reduce(maxima=[abs(Vector.of(x))]), stretch * move
+    peak, move = point.peak, stretch * move
     is_thrown = (abs(move) < _SHARE * length) & (abs(move) * point.unit * _SHARE > peak) & (is_saddle & (peak > 0))
     newton = newton._replace(
         move=_vector.where(is_thrown, 0, move),
@@ -195,9 +225,7 @@ def survey_at(problem: Problem, x: PyTree, effort: Effort, start: PyTree) -> Sur
         is_solved=newton.is_solved & is_thorough & ~newton.is_concave,
     )
     bend = jnp.where(is_saddle | (square == 0), 1, 2 * newton.decrease * inverse * inverse)
-    gradients = 1 + curvature.units.products + newton.products
-    findings = length, bend, is_thorough, is_saddle, gradients, flat_way, travel, peak
-    return Survey(point, newton, *findings, factors.model, factors.is_convex)
+    return Survey(point, newton, length, bend, is_thorough, is_saddle, flat, travel, factors.model, factors.is_convex)
 
 
 def _limits(term: Term, point: Point, effort: Effort, is_thorough: Array) -> Limits:

@@ -40,6 +40,7 @@ class Slopes(NamedTuple):
 
     own: Vector  # of f
     net: Vector  # of f + h
+    peak: Array  # that entry
 
 
 def block_sizes(term: Term, rows: Vector, slopes: Slopes, unit: Vector) -> Vector:

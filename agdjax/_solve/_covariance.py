@@ -17,8 +17,7 @@ from agdjax._base._vector import Vector
 from agdjax._cache._staging import call_compiled
 from agdjax._core._problem import Problem, as_start
 from agdjax._curvature._dense import dense
-from agdjax._curvature._face import face_at
-from agdjax._curvature._interface import Curvature
+from agdjax._curvature._face import Face, face_at, slopes_at
 from agdjax._curvature._noise import faint, noise_in
 from agdjax._curvature._products import expansion_at
 from agdjax._curvature._units import first_unit
@@ -99,29 +98,30 @@ def _covariance_at(problem: Problem, x: PyTree) -> tuple[Array, tuple[Array, ...
     value, grad, hessian = _expand(problem, x)
     # On a bound f may have infinite curvature, which says nothing of the free variables.
     finite = jnp.where(jnp.isfinite(hessian), hessian, 0)
-    local = dense(
-        term, lambda u: _flat.unflatten(_dot(_flat.flatten(u), finite), here), here, grad, first_unit(term, x)
-    )
-    unit, geometry = _flat.spread(local.units.unit, here), _geometry(term, local, here, grad, eps)
+    coarse = first_unit(term, x)
+    slopes = slopes_at(term, here, grad, coarse)
+    units, kind = dense(term, lambda u: _flat.unflatten(_dot(_flat.flatten(u), finite), here), here, slopes, coarse)
+    face = face_at(term, here, grad, units.unit, kind.release)
+    unit, geometry = _flat.spread(units.unit, here), _geometry(term, face, units.unit, here, grad, eps)
 
     def on_free(matrix: Array) -> Array:
         return jnp.where(geometry.is_free[:, None] & geometry.is_free, unit[:, None] * matrix * unit, 0)
 
     smooth = on_free(hessian)
     root, least, doubt = _inverse_root(smooth, geometry, eps)
-    inverse, mapping = _dot(root, root.T), _flat.flatten(local.face.mapping)
+    inverse, mapping = _dot(root, root.T), _flat.flatten(face.mapping)
 
     # A solve ends beside the solution, where a singular Hessian has small eigenvalues that are no rounding errors.
     newton = unit * _dot(inverse, mapping + _dot(geometry.curvature, mapping))
     target = here - _flat.unflatten(newton, here)
-    closer = term._project_by_block(target.like(x), (local.units.unit * local.units.unit).tree)
+    closer = term._project_by_block(target.like(x), (units.unit * units.unit).tree)
     change = _dot(root.T, on_free(_expand(problem, closer)[2]) - smooth, root)
     is_settled = jnp.abs(jnp.linalg.eigvalsh(change)).max() <= _MOST_CHANGE
     # A push against a set may be lost in the rounding of x. Then the face is wrong, and the step leaves the set.
     overshoot = jnp.abs(_flat.flatten(target - Vector.of(closer)) / unit).max()
-    is_settled &= overshoot <= eps**_OVERSHOOT * (local.face.size + local.face.steepness)
+    is_settled &= overshoot <= eps**_OVERSHOOT * (face.size + face.steepness)
 
-    is_finite = jnp.isfinite(value + term.value(x)) & jnp.isfinite(local.face.slope) & jnp.isfinite(smooth).all()
+    is_finite = jnp.isfinite(value + term.value(x)) & jnp.isfinite(face.slope) & jnp.isfinite(smooth).all()
     verdicts = is_finite & _checks.all_hold(term._conditions()), least >= -doubt, least > doubt, is_settled
     matrix = unit[:, None] * inverse * unit
     return jax.lax.stop_gradient((jnp.where(jnp.stack(verdicts).all(), (matrix + matrix.T) / 2, jnp.nan), verdicts))
@@ -133,8 +133,8 @@ def _expand(problem: Problem, x: PyTree) -> tuple[Array, Vector, Array]:
     return value, Vector.of(grad), _flat.matrix_of(lambda u: Vector.of(product(u.like(x))), Vector.of(x))
 
 
-def _geometry(term: Term, local: Curvature, x: Vector, grad: Vector, eps: float) -> _Geometry:
-    face, identity = local.face, jnp.eye(_flat.length(x), dtype=_tree.scalar_dtype(x))
+def _geometry(term: Term, face: Face, unit: Vector, x: Vector, grad: Vector, eps: float) -> _Geometry:
+    identity = jnp.eye(_flat.length(x), dtype=_tree.scalar_dtype(x))
     jacobian = identity if face.jacobian is None else _flat.matrix_of(face.jacobian, x)
     # A variable that h couples to no other is an eigenvector already. Taking it apart keeps its zeros exact.
     is_coupled = ((jacobian != 0) & (identity == 0)).any(1)
@@ -149,14 +149,13 @@ def _geometry(term: Term, local: Curvature, x: Vector, grad: Vector, eps: float)
     is_normal = shares <= faint(eps) + blur
     # A flat face must add exactly nothing, or its rounding would swamp a variable with little curvature.
     bends = jnp.where(is_normal | (jnp.abs(1 - shares) <= blur), 0, _tree.ratio(1 - shares, shares))
-    error = jnp.where(bends.any() | _hides_a_bend(term, local, x, grad, eps), blur, 0)
+    error = jnp.where(bends.any() | _hides_a_bend(term, face, unit, x, grad, eps), blur, 0)
     curvature += _dot(directions * bends, directions.T)
     return _Geometry(is_free, curvature, error, jnp.where(is_normal, directions, 0))
 
 
-def _hides_a_bend(term: Term, local: Curvature, x: Vector, grad: Vector, eps: float) -> Array:
+def _hides_a_bend(term: Term, face: Face, unit: Vector, x: Vector, grad: Vector, eps: float) -> Array:
     """A step as long as x shows a bend that is lost in the rounding of a short one: P is then no projection."""
-    face, unit = local.face, local.units.unit
     stretch = jnp.clip(_tree.ratio(face.size, face.steepness, 1.0), 1, 1 / eps)
     # Only the part of the gradient that h balances, or the long step would leave the face.
     far = face_at(term, x, grad - face.mapping / unit, jnp.sqrt(stretch) * unit)

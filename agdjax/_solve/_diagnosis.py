@@ -147,7 +147,7 @@ def symptoms(found: Finding, records: Records, is_met: Array, is_last: Array, ep
 
 def _runs_away(records: Records, survey: Survey, must_end: Array, eps: float) -> Array:
     """Whether f + h has fallen far below zero along a way with no curvature to speak of, or is leaving the range."""
-    point, peak, travel = survey.point, survey.peak, survey.travel
+    point, peak, travel = survey.point, survey.point.peak, survey.travel
     fall, largest = records.fall(point), jnp.finfo(point.slope.dtype).max
     # While the solve goes on, only a curvature that the dtype cannot resolve is taken for none.
     flat = jnp.where(must_end, max(eps**0.6, 8 * eps), max(eps / 256, 1e-13))

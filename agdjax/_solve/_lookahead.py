@@ -1,8 +1,9 @@
 """The evidence for the success test: a survey at x and, where that leaves a doubt, at other points."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,9 +13,8 @@ from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._curvature._noise import faint, noise_in
 from agdjax._curvature._products import is_affine
-from agdjax._curvature._survey import Effort, Point, Survey, blank_survey, survey_at
+from agdjax._curvature._survey import Effort, Sample, Survey, blank_survey, sample_at, survey_of
 from agdjax._solve._diagnosis import Finding, Records
-from agdjax._solve._statuses import first_of
 from agdjax._solve._success import Look
 
 # Curvature is steady if it changes by less than this fraction. A Newton step down a tail loses half of it or more.
@@ -25,31 +25,16 @@ _LOPSIDED = 16
 _SHRINKAGE = 1e3
 # x has left the problem behind once it exceeds its start by this power of 1/ε. A start of mere rounding does not.
 _OUTGROWN = 1.5
-# The points to visit: x, the origin, the end of the Newton step, and onward and back along a faded way.
-_HERE, _ORIGIN, _AHEAD, _ONWARD, _BACK = range(5)
+# The points to visit, in their order: the origin, x, the end of the Newton step, and onward and back along a faded way.
+_ORIGIN, _HERE, _AHEAD, _ONWARD, _BACK, _NOWHERE = range(6)
 
 
 class _Tour(NamedTuple):
     found: Finding
     place: Array  # that is next
-    site: PyTree
-    effort: Effort  # for it, without the unit, which is the same for all
+    move: Vector  # to it, from the point that was surveyed
     swing: Array  # by how much f + h changes onward
-
-
-class _Way(NamedTuple):
-    faded: Vector  # the part of the way so far that may be a tail
-    has_faded: Array  # whether that counts
-    is_followed: Array  # by the Newton step
-    is_lost: Array  # a variable has lost all the curvature that it had, or outgrown its start
-
-
-class _Comparison(NamedTuple):
-    error: Array  # of the model's slope along the Newton step
-    swing: Array  # of f + h on the way to the far point
-    turn: Array  # of the slope of f, likewise
-    is_level: Array  # the far point is onward, and no higher
-    is_flat: Array  # f has neither slope nor curvature to begin with
+    is_plateau: Array  # if it is level there
 
 
 def examine(
@@ -61,89 +46,95 @@ def examine(
     is_free: Vector | bool,
     eps: float,
 ) -> Finding:
-    """The visits are one loop, so that f is compiled once."""
-    blank, none, no = blank_survey(problem, x, effort.unit), jnp.zeros((), jnp.int32), jnp.asarray(False)
-    shrinkage = _SHRINKAGE if blank.is_dense else _SHRINKAGE**2
-    # What has not moved is taken to have come from halfway to the origin.
-    start = _tree.where(records.is_first, _tree.scale(0.5, x), records.start)
+    """The visits are one loop, so that f is compiled once. Of all but one they keep only the comparison with it."""
+    term, blank, none = problem.prox, blank_survey(problem, x, effort.unit), jnp.zeros((), jnp.int32)
 
     def visit(tour: _Tour) -> _Tour:
-        old, place = tour.found, tour.place
-        there = survey_at(problem, tour.site, tour.effort._replace(unit=effort.unit), start)
-        # No relative test passes on the way to the origin, so it takes the place of x if it is a solution and no worse.
-        is_better = there.newton.is_solved & (there.point.objective <= old.survey.point.objective)
-        here = _tree.where(_loops.computed_once((place == _HERE) | is_better), there, old.survey)
-        point, far, position = here.point, there.point, Vector.of(here.point.x)
-
-        faded, has_faded, is_followed, is_lost = _faded_way(here, records, is_free, eps)
-        bends = _vector.ratio(abs(far.curvature - point.curvature), point.curvature)
-        error, swing, turn, is_level, is_flat = _compare(here, far, bends, faded, eps)
+        old, place, near = tour.found, tour.place, tour.found.survey.point
+        site = term._project_by_block((Vector.of(near.x) + tour.move).like(x), (near.unit * near.unit).tree)
+        far, curvature = sample_at(problem, _tree.where(place == _HERE, x, site), effort.unit)
+        is_steady, error, rise, turn, is_level = _compare(old.survey, far, tour.move, eps)
         is_level &= place == _ONWARD
-        is_tail = (place == _BACK) & (turn > _LOPSIDED * tour.swing + faint(eps) * records.fall(point))
-        is_steady = bends <= _STEADY
-        is_plateau = (is_level & (is_lost | (is_flat & (not is_affine(problem, x))))) | (
-            is_lost & here.newton.is_singular
-        )
-        is_one_sided = old.look.is_one_sided | is_tail | is_plateau
-        look = _tree.where(place == _AHEAD, Look(is_steady, error, no), old.look)._replace(is_one_sided=is_one_sided)
+        is_tail = (place == _BACK) & (turn > _LOPSIDED * tour.swing + faint(eps) * records.fall(near))
+
+        # No relative test passes on the way to the origin, so it takes the place of x if it is a solution and no worse.
+        is_beaten = old.survey.newton.is_solved & (near.objective <= far.objective)
+        is_new = _loops.computed_once((place == _ORIGIN) | ((place == _HERE) & ~is_beaten) | (is_level & is_tail))
+        sample, is_own = _tree.where(is_new, far, Sample(*near.sampled)), is_new & (place == _HERE)
+        # Only an origin that is exactly stationary needs a Newton step.
+        threshold = jnp.where(is_own, effort.near, jnp.where(is_new, 0, -1))
+        own = effort._replace(near=threshold, products=jnp.where(is_own, effort.products, 0))
+        way = _vector.where(records.is_first, 0.5 * Vector.of(sample.x), Vector.of(sample.x) - Vector.of(records.start))
+        new = survey_of(term, sample, curvature, own, way)
+        here = _tree.where(is_new, new, old.survey)._replace(point=new.point)
+
+        faded, has_faded, is_followed, is_lost, is_flat = _faded_way(here, records, is_free, eps)
+        is_one_sided = (old.look.is_one_sided & ~is_new) | is_tail | (is_level & tour.is_plateau)
+        look = _tree.where(place == _AHEAD, Look(is_steady, error, is_tail), old.look)
+        look = look._replace(is_one_sided=is_one_sided | (is_lost & here.newton.is_singular))
         is_success = judge(here, look)
 
         may_be_tail = has_faded & (is_success | (is_followed & records.has_little_to_gain(here, eps)))
-        following = first_of(
-            ((place == _HERE) & (shrinkage * here.peak < records.peak) & ~is_success, _ORIGIN),
-            ((place < _AHEAD) & here.newton.is_solved & ~is_success, _AHEAD),
-            ((place < _ONWARD) & may_be_tail, _ONWARD),
-            (is_level, _BACK),
+        following = _first_wanted(
+            (_HERE, place == _ORIGIN),
+            (_AHEAD, (place < _AHEAD) & here.newton.is_solved & ~is_success),
+            (_ONWARD, (place < _ONWARD) & may_be_tail),
+            (_BACK, is_level),
         )
-        following = _loops.computed_once(following)
-        move = _vector.where(following == _AHEAD, point.unit * here.newton.move, faded)
-        site = _vector.where(following == _ORIGIN, 0, position + _vector.where(following == _BACK, -move, move))
-        found = Finding(here, look, is_success, is_tail, old.visits + 1, old.gradients + there.gradients)
-        # Only an origin that is exactly stationary needs a Newton step.
-        least = tour.effort._replace(near=_tree.scalar(jnp.where(following == _ORIGIN, 0, -1), x), products=none)
-        feasible = problem.prox._project_by_block(site.like(x), (point.unit * point.unit).tree)
-        return _Tour(found, following, feasible, least, swing)
+        move = _vector.where(following == _AHEAD, sample.unit * here.newton.move, faded)
+        gradients = old.gradients + 1 + far.products + new.newton.products
+        found = Finding(here, look, is_success, is_tail, old.visits + 1, gradients)
+        is_plateau = is_lost | (is_flat & (not is_affine(problem, x)))
+        return _Tour(found, following, _vector.where(following == _BACK, -move, move), rise + turn, is_plateau)
 
+    shrinkage, no = _SHRINKAGE if blank.is_dense else _SHRINKAGE**2, jnp.asarray(False)
+    has_shrunk = shrinkage * _vector.reduce(maxima=[abs(Vector.of(x))])[0] < records.peak
     nothing = Finding(blank, Look(_tree.zeros_like(blank.point.rows < 0), blank.length, no), no, no, none, none)
-    first = _Tour(nothing, none + _HERE, x, effort._replace(unit=Vector(None)), blank.length)
-    return _loops.while_loop(lambda tour: tour.place >= 0, visit, first).found
+    first = _Tour(nothing, jnp.where(has_shrunk, _ORIGIN, none + _HERE), -Vector.of(x), blank.length, no)
+    return _loops.while_loop(lambda tour: tour.place < _NOWHERE, visit, first).found
 
 
-def _faded_way(survey: Survey, records: Records, is_free: Vector | bool, eps: float) -> _Way:
+def _first_wanted(*places: tuple[int, Array]) -> Array:
+    """By a sort, which keeps XLA from making one kernel of the whole solve: that would compile on one core only."""
+    return jax.lax.sort(
+        _loops.stack([jnp.where(is_wanted, place, jnp.int32(_NOWHERE)) for place, is_wanted in places])
+    )[0]
+
+
+def _faded_way(survey: Survey, records: Records, is_free: Vector | bool, eps: float) -> tuple[Any, ...]:
+    """The part of the way so far that may be a tail, whether it counts, and whether the Newton step follows it. Then
+    whether a variable has lost all its curvature or outgrown its start, and whether f has no slope or curvature."""
     point, x, is_faded = survey.point, Vector.of(survey.point.x), records.is_faded(survey.point, eps) & is_free
     way = x - Vector.of(records.start)
+    # What has not moved is taken to have come from halfway to the origin.
     way = _vector.where(abs(way) > 0, way, 0.5 * x)
     faded = _vector.where(is_faded, way, point.unit * survey.flat_way)
-    drift = point.scaled(faded)
+    drift, has_shape = point.scaled(faded), (point.rows > 0) | (abs(point.grad) > 0)
     is_lost = (point.curvature * eps**-2 < records.peak_curvature) & (abs(x) > 0) & is_free
-    overlap, square, travel, any_faded, any_lost = _vector.reduce(
+    overlap, square, travel, any_faded, any_lost, any_shape = _vector.reduce(
         sums=(drift.inner(survey.newton.move), drift.inner(drift)),
-        maxima=(point.scaled(abs(way)), is_faded & (abs(way) > 0), is_lost),
+        maxima=(point.scaled(abs(way)), is_faded & (abs(way) > 0), is_lost, has_shape),
     )
-    any_lost |= (survey.peak * eps**_OUTGROWN > records.peak) & (records.peak > 0)
+    any_lost |= (point.peak * eps**_OUTGROWN > records.peak) & (records.peak > 0)
     # Where f + h is exactly zero the way has ended in a minimum, as a hinge's does.
     has_faded = (any_faded | (square > faint(eps) * travel**2)) & (point.objective != 0)
-    return _Way(faded, has_faded, _LOPSIDED * overlap**2 > survey.length**2 * square, any_lost & has_faded)
+    return faded, has_faded, _LOPSIDED * overlap**2 > survey.length**2 * square, any_lost & has_faded, ~any_shape
 
 
-def _compare(survey: Survey, far: Point, bends: Vector, faded: Vector, eps: float) -> _Comparison:
-    near, newton = survey.point, survey.newton
-    moved, step = Vector.of(far.x) - Vector.of(near.x), near.unit * newton.move
+def _compare(survey: Survey, far: Sample, move: Vector, eps: float) -> tuple[Any, ...]:
+    """Which variables have the same curvature after `move`, and the error of the model's slope along it if it is the
+    Newton step. Then the changes of f + h and of the slope of f, and whether the far point is onward and no higher."""
+    near = survey.point
+    moved, change = Vector.of(far.x) - Vector.of(near.x), move.inner(far.grad - near.grad)
+    bends = _vector.ratio(abs(far.curvature - near.curvature), near.curvature)
     # With H the Hessian, δ the Newton step and e the move that x could make, ⟨δ, He⟩ = ⟨Hδ, e⟩.
-    change, predicted = step.inner(far.grad - near.grad), newton.change.inner(near.scaled(moved))
-    # The turn is along the way itself. A bound may push the far point off it, to where f does curve.
-    slopes = far.mapping.inner(far.scaled(moved)), (far.grad - near.grad).inner(faded)
-    error, changes, first_slope, far_slope, turn, bend, blockage, drift, has_shape = _vector.reduce(
-        sums=(change - predicted, abs(change), abs(step.inner(near.grad)), *slopes),
-        maxima=(
-            bends,
-            *(near.scaled(abs(way)) for way in (moved - faded, faded)),
-            (near.rows > 0) | (abs(near.grad) > 0),
-        ),
+    predicted = survey.newton.change.inner(near.scaled(moved))
+    error, turn, changes, first_slope, bend, blockage, drift = _vector.reduce(
+        sums=(change - predicted, change, abs(change), abs(move.inner(near.grad))),
+        maxima=(bends, near.scaled(abs(moved - move)), near.scaled(abs(move))),
     )
     # The gradient here is unsure of its last digit. What a bend in f explains, or rounding there, is not its noise.
     error = jnp.maximum(jnp.abs(error) - changes * (noise_in(1, eps) + jnp.minimum(bend, 1)), eps / 4 * first_slope)
     # Far out, the rounding of x shows in f too.
     noise, rise = noise_in(near.level**2, eps) + (eps * near.size) ** 2, far.objective - near.objective
-    is_level = (rise <= noise) & (2 * blockage <= drift)
-    return _Comparison(error, noise + jnp.abs(rise) + jnp.abs(far_slope), jnp.abs(turn), is_level, ~has_shape)
+    return bends <= _STEADY, error, noise + jnp.abs(rise), jnp.abs(turn), (rise <= noise) & (2 * blockage <= drift)

@@ -14,7 +14,7 @@ from agdjax._cache._staging import call_compiled, hoist
 from agdjax._core._problem import Problem, as_start
 from agdjax._core._result import Status, Verdict
 from agdjax._core._solver import Method, fresh_state
-from agdjax._curvature._survey import point_at
+from agdjax._curvature._survey import point_of, sample_at
 from agdjax._curvature._units import first_unit
 from agdjax._solve._loop import Loop
 from agdjax._solve._statuses import first_of
@@ -50,7 +50,7 @@ def residual(problem: Problem, x: PyTree) -> Array:
 
 def residual_at(problem: Problem, x: PyTree) -> Array:
     problem, x = jax.lax.stop_gradient((problem, x))
-    point, _ = point_at(problem, x, first_unit(problem.prox, x))
+    point, _ = point_of(problem.prox, *sample_at(problem, x, first_unit(problem.prox, x)))
     return jax.lax.stop_gradient(jnp.where(point.is_finite, point.residual, jnp.inf))
 
 

@@ -17,7 +17,7 @@ from agdjax._core._problem import Problem
 from agdjax._core._solver import Method, Solver, State, count, fresh_state, solver_for
 from agdjax._curvature import _sensitivity
 from agdjax._curvature._noise import faint
-from agdjax._curvature._survey import Effort, Survey, has_few_variables, most_products, survey_at
+from agdjax._curvature._survey import Effort, Survey, has_few_variables, most_products, sample_at, survey_of
 from agdjax._curvature._units import first_unit
 from agdjax.methods import _search
 from agdjax.methods.auto import _model, _momentum, _quasi_newton
@@ -74,7 +74,8 @@ class Auto(Method):
     def update(self, problem: Problem, state: State) -> State:
         def with_survey(state: State) -> State:
             fixed, x, plan = jax.lax.stop_gradient((problem, state.x, self.plan(state)))
-            survey = jax.lax.stop_gradient(survey_at(fixed, x, plan.effort, x))
+            sampled, no_way = sample_at(fixed, x, plan.effort.unit), 0 * Vector.of(x)
+            survey = jax.lax.stop_gradient(survey_of(fixed.prox, *sampled, plan.effort, no_way))
             new = jax.lax.stop_gradient(self.absorb(fixed, state, survey))
             # The survey has no derivative. The gradient and the Newton point get theirs here.
             grad = Vector.of(problem.value_and_grad(state.x)[1]).tree
@@ -134,7 +135,7 @@ class Auto(Method):
         eps = _tree.epsilon(zero)
         is_retry = survey.is_saddle & memory.line.leaves_saddle & (old.decrease <= eps * memory.line.length**2)
         share = jnp.where(is_retry, _tree.ratio(_ESCAPE_CUT * memory.line.length, survey.length), 1)
-        target, penalty = kind.newton_target(problem.prox, point, share * survey.newton.move)
+        target, penalty = kind.newton_target(problem.prox, point, survey.newton, share)
         # Where f is concave the model is a poor guide, and is followed only if the steps can go no further.
         is_followed = survey.is_saddle | ((~survey.newton.is_concave | old.has_settled) & self.uses_newton)
         predicted = jnp.where(is_followed, share * share * survey.newton.decrease, 0)
@@ -184,7 +185,7 @@ def _step_unit(state: State) -> Array:
     """What turns a scaled step size into that of the stiffest variable. It is a power of two, so nothing is rounded."""
     if isinstance(state.memory, _formats.AutoMemory):
         return jnp.ones_like(state.step_size)
-    inverse = _tree.max_abs(jax.tree.map(lambda unit: 1 / jnp.square(unit), jax.lax.stop_gradient(state.memory.unit)))
+    (inverse,) = _vector.reduce(maxima=[_vector.apply(lambda unit: 1 / jnp.square(unit), Vector(state.memory.unit))])
     with jax.numpy_dtype_promotion("standard"):  # which `frexp` needs
         return jnp.frexp(inverse)[0] / inverse
 

@@ -17,6 +17,7 @@ from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._solver import State
 from agdjax._curvature._face import prox_step
+from agdjax._curvature._newton import NewtonStep
 from agdjax._curvature._survey import Point
 from agdjax.methods import _search
 from agdjax.methods.auto import _trial
@@ -53,12 +54,13 @@ def step_size_after_survey(step_size: Array) -> Array:
     return jnp.clip(step_size, 1 / _STEP_SIZE_RANGE, _STEP_SIZE_RANGE)
 
 
-def newton_target(term: Term, point: Point, move: Vector) -> tuple[Vector, Array]:
-    """Where a Newton step leads once the prox has brought it back, and a bound on the rise of h on the way."""
+def newton_target(term: Term, point: Point, newton: NewtonStep, share: Array) -> tuple[Vector, Array]:
+    """Where a share of a Newton step leads once the prox has brought it back, and a bound on the rise of h."""
     x, unit, eps = Vector.of(point.x), point.unit, _tree.epsilon(point.x)
     subgradient = point.mapping - unit * point.grad
     # prox_c(u + c·ξ) = u for every c and subgradient ξ at u. With c·ξ as long as the move, a coordinate that the move
-    # would carry across a kink of h stops on it, while the step along the face changes only to second order.
+    # would carry across a kink of h stops on it. On a curved face ξ turns, and a solved step knows by how much.
+    move = share * newton.move - _vector.where(newton.is_solved, point.mapping + newton.change, 0)
     length, pull = _vector.reduce(sums=(move.inner(move), subgradient.inner(subgradient)))
     pull = jnp.where(pull > (_LEAST_SUBGRADIENT * eps * point.size) ** 2, pull, 0)
     stretch = jnp.maximum(_STRETCH * jnp.sqrt(_tree.ratio(length, pull)), 1)

@@ -12,6 +12,8 @@ from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._solver import State
 from agdjax._curvature._face import visible_step
+from agdjax._curvature._newton import NewtonStep
+from agdjax._curvature._noise import last_digits
 from agdjax._curvature._survey import Point
 from agdjax.methods.auto import _line, _trial
 from agdjax.prox._term import Term, Zero
@@ -44,10 +46,11 @@ def step_size_after_survey(step_size: Array) -> Array:
     return jnp.ones_like(step_size)
 
 
-def newton_target(term: Term, point: Point, move: Vector) -> tuple[Vector, Array]:
-    """Where a Newton step leads, and the rise of h on the way. Each trial is projected, so there is none."""
+def newton_target(term: Term, point: Point, newton: NewtonStep, share: Array) -> tuple[Vector, Array]:
+    """Where a share of a Newton step leads, and the rise of h on the way. Each trial is projected, so there is none."""
     # A few roundings further, so that a step to a bound does not end just short of it.
-    return Vector.of(point.x) + (1 + 4 * _tree.epsilon(move)) * point.unit * move, jnp.zeros_like(point.value)
+    share *= 1 + last_digits(_tree.epsilon(newton.move))
+    return Vector.of(point.x) + share * point.unit * newton.move, jnp.zeros_like(point.value)
 
 
 def step(problem: Problem, state: State) -> State:
