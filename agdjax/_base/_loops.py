@@ -44,48 +44,53 @@ def update_where(condition: Array, update: Callable[[Carry], Carry], carry: Carr
     return jax.lax.cond(batch_max(condition), lambda: _tree.where(condition, update(carry), carry), lambda: carry)
 
 
-def in_turn_on_cpu(function: Callable[..., Array]) -> Callable[..., Array]:
+def in_turn_on_cpu(function: Callable[..., Carry]) -> Callable[..., Carry]:
     """`function` of arrays, with no derivative. Under `vmap` a CPU takes one instance after another.
 
     That suits a loop over a small matrix, which then stays in the cache, and waits for no other instance.
     """
 
-    def with_rule(single: Callable[..., Array]) -> Callable[..., Array]:
+    def with_rule(single: Callable[..., Carry]) -> Callable[..., Carry]:
         call = jax.custom_batching.custom_vmap(single)
 
         @call.def_vmap
-        def batch(_: int, is_batched: Any, *arrays: Array) -> tuple[Array, bool]:
+        def batch(_: int, is_batched: Any, *arrays: Array) -> tuple[Carry, PyTree]:
             if not any(is_batched):
-                return call(*arrays), False
+                return _flagged(call(*arrays), False)
             at_once = jax.vmap(single, [0 if flag else None for flag in is_batched])
 
-            def in_turn(*arrays: Array) -> Array:
-                def one(own: list[Array | None]) -> Array:
+            def in_turn(*arrays: Array) -> Carry:
+                def one(own: list[Array | None]) -> Carry:
                     return call(*(shared if part is None else part for part, shared in zip(own, arrays, strict=True)))
 
                 return jax.lax.map(one, [a if flag else None for a, flag in zip(arrays, is_batched, strict=True)])
 
             if is_on_mesh(arrays):
-                return at_once(*arrays), True
-            return with_rule(functools.partial(jax.lax.platform_dependent, cpu=in_turn, default=at_once))(*arrays), True
+                return _flagged(at_once(*arrays), True)
+            either = functools.partial(jax.lax.platform_dependent, cpu=in_turn, default=at_once)
+            return _flagged(with_rule(either)(*arrays), True)
 
         return call
 
     return functools.wraps(function)(lambda *arrays: with_rule(function)(*jax.lax.stop_gradient(arrays)))
 
 
+def _flagged(outputs: Carry, is_batched: bool) -> tuple[Carry, PyTree]:
+    return outputs, jax.tree.map(lambda _: is_batched, outputs)
+
+
 def is_under_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def with_free_sharding(function: Callable[..., Array]) -> Callable[..., Array]:
+def with_free_sharding(function: Callable[..., Carry]) -> Callable[..., Carry]:
     """`function` of whole vectors, for which XLA chooses the shardings even on an Explicit mesh.
 
     JAX's own rules cannot place a gather or a loop's carry once `vmap` has added a sharded axis to some operands.
     """
 
     @functools.wraps(function)
-    def call(*arrays: Array) -> Array:
+    def call(*arrays: Array) -> Carry:
         axes = jax.sharding.get_abstract_mesh().explicit_axes
         if not axes or any(any(jax.typeof(array).sharding.spec) for array in arrays):
             return function(*arrays)
@@ -156,6 +161,11 @@ def computed_once(choice: Array) -> Array:
     deems expensive, as it does a square root.
     """
     return jnp.round(jnp.sqrt(choice.astype(jnp.float32) + 2) ** 2 - 2).astype(choice.dtype)
+
+
+def compiled_apart(value: Array) -> Array:
+    """A scalar, from a sort. XLA makes one kernel of a loop that has none, and a long one compiles on a single core."""
+    return jax.lax.sort(stack([value, value]))[0]
 
 
 def take(array: Array, index: Array) -> Array:

@@ -50,15 +50,15 @@ def _exact_expansion(problem: Problem, x: PyTree) -> tuple[Array, PyTree, Linear
 
 def is_affine(problem: Problem, x: PyTree) -> bool:
     """Whether the code of the gradient ignores x."""
-    return _ignores_x(lambda point: problem.value_and_grad(point)[1], x)
+    return ignores_x(lambda point: problem.value_and_grad(point)[1], x)
 
 
 def is_quadratic(problem: Problem, x: PyTree) -> bool:
     """Whether the code of the Hessian ignores x."""
-    return _ignores_x(lambda point, u: hessian_at(problem, point)(u), x, x)
+    return ignores_x(lambda point, u: hessian_at(problem, point)(u), x, x)
 
 
-def _ignores_x(function: Callable[..., PyTree], x: PyTree, *others: PyTree) -> bool:
+def ignores_x(function: Callable[..., PyTree], x: PyTree, *others: PyTree) -> bool:
     """That takes a trace, so while stepping through f it counts as not."""
     if _loops.is_stepping():
         return False
@@ -71,12 +71,14 @@ def dependents(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
     found, reached = list(inputs), set(map(id, inputs))
     for equation in jaxpr.eqns:
         varies = [id(var) in reached for var in equation.invars]
-        if any(varies):
-            found += equation.outvars
-            reached.update(map(id, equation.outvars))
-            if equation.primitive.name == "jit":
-                inner = equation.params["jaxpr"].jaxpr
-                found += dependents(inner, list(itertools.compress(inner.invars, varies)))
+        outputs = equation.outvars if any(varies) else []
+        if outputs and equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"].jaxpr
+            within = dependents(inner, list(itertools.compress(inner.invars, varies)))
+            found, seen = found + within, set(map(id, within))
+            outputs = [var for var, own in zip(outputs, inner.outvars, strict=True) if id(own) in seen]
+        found += outputs
+        reached.update(map(id, outputs))
     return found
 
 

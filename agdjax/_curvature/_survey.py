@@ -163,7 +163,7 @@ def point_of(term: Term, sample: Sample, curvature: Curvature) -> tuple[Point, F
     scale = magnitude + _SHARE * _borrowed(term, face, sample.rows, magnitude)
     (residual,) = _vector.reduce(maxima=[_vector.ratio(abs(face.mapping), scale)])
     sizes = face.mapping, face.pull, face.slope, face.size, face.steepness
-    return Point(*sample.sampled, *sizes, scale, residual), face
+    return Point(*sample.sampled + [*sizes, scale, residual]), face
 
 
 def _borrowed(term: Term, face: Face, rows: Vector, magnitude: Vector) -> Vector:

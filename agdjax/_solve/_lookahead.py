@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +14,7 @@ from agdjax._curvature._noise import faint, noise_in
 from agdjax._curvature._products import is_affine
 from agdjax._curvature._survey import Effort, Sample, Survey, blank_survey, sample_at, survey_of
 from agdjax._solve._diagnosis import Finding, Records
+from agdjax._solve._statuses import first_of
 from agdjax._solve._success import Look
 
 # Curvature is steady if it changes by less than this fraction. A Newton step down a tail loses half of it or more.
@@ -26,7 +26,7 @@ _SHRINKAGE = 1e3
 # x has left the problem behind once it exceeds its start by this power of 1/ε. A start of mere rounding does not.
 _OUTGROWN = 1.5
 # The points to visit, in their order: the origin, x, the end of the Newton step, and onward and back along a faded way.
-_ORIGIN, _HERE, _AHEAD, _ONWARD, _BACK, _NOWHERE = range(6)
+_ORIGIN, _HERE, _AHEAD, _ONWARD, _BACK = range(5)
 
 
 class _Tour(NamedTuple):
@@ -75,12 +75,13 @@ def examine(
         is_success = judge(here, look)
 
         may_be_tail = has_faded & (is_success | (is_followed & records.has_little_to_gain(here, eps)))
-        following = _first_wanted(
-            (_HERE, place == _ORIGIN),
-            (_AHEAD, (place < _AHEAD) & here.newton.is_solved & ~is_success),
-            (_ONWARD, (place < _ONWARD) & may_be_tail),
-            (_BACK, is_level),
+        following = first_of(
+            (place == _ORIGIN, _HERE),
+            ((place < _AHEAD) & here.newton.is_solved & ~is_success, _AHEAD),
+            ((place < _ONWARD) & may_be_tail, _ONWARD),
+            (is_level, _BACK),
         )
+        following = _loops.compiled_apart(following)
         move = _vector.where(following == _AHEAD, sample.unit * here.newton.move, faded)
         gradients = old.gradients + 1 + far.products + new.newton.products
         found = Finding(here, look, is_success, is_tail, old.visits + 1, gradients)
@@ -91,14 +92,7 @@ def examine(
     has_shrunk = shrinkage * _vector.reduce(maxima=[abs(Vector.of(x))])[0] < records.peak
     nothing = Finding(blank, Look(_tree.zeros_like(blank.point.rows < 0), blank.length, no), no, no, none, none)
     first = _Tour(nothing, jnp.where(has_shrunk, _ORIGIN, none + _HERE), -Vector.of(x), blank.length, no)
-    return _loops.while_loop(lambda tour: tour.place < _NOWHERE, visit, first).found
-
-
-def _first_wanted(*places: tuple[int, Array]) -> Array:
-    """By a sort, which keeps XLA from making one kernel of the whole solve: that would compile on one core only."""
-    return jax.lax.sort(
-        _loops.stack([jnp.where(is_wanted, place, jnp.int32(_NOWHERE)) for place, is_wanted in places])
-    )[0]
+    return _loops.while_loop(lambda tour: tour.place >= 0, visit, first).found
 
 
 def _faded_way(survey: Survey, records: Records, is_free: Vector | bool, eps: float) -> tuple[Any, ...]:

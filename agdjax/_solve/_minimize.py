@@ -119,14 +119,12 @@ def minimize(
             raise TypeError(f"minimize: `{name}` must be a function, not {function!r}.")
     limit, rule = step_limit("minimize", max_steps), None if stop is None else as_pytree(stop)
     _sums.check_call("minimize", others, request, solver=solver, linear_solver=linear_solver)
-    static: dict[str, Any] = {"progress": bool(progress)}
     with _callback.watching(callback) as (watch, finish):
         request = dataclasses.replace(request, watch=watch)
         if others:
-            rows = _sums.rows_at(others, request.point)
-            result = call_compiled(_sums.solve, problem, request.point, rows, request, limit, rule, **static)
+            result = _sums.call(problem, _sums.rows_at(others, request.point), request, limit, rule, bool(progress))
         else:
-            static["linear_solver"] = linear_solver
+            static: dict[str, Any] = {"progress": bool(progress), "linear_solver": linear_solver}
             result = call_compiled(solve_request, problem, request.point, request, limit, rule, **static)
         finish(result)
     warn_of_failure(result, expected=(Status.STOPPED,))

@@ -60,10 +60,10 @@ class Criteria:
         return self.tol is not None or self.gap_tol is None
 
     def is_loose(self, eps: float) -> Any:
-        return jnp.asarray(self.tol is not None and self.tol > _defaults(eps).residual)
+        return jnp.asarray(self.tol is not None and self.tol > defaults(eps).residual)
 
     def tolerances(self, eps: float, x: PyTree) -> Tolerances:
-        chosen = _defaults(eps)
+        chosen = defaults(eps)
         if self.tol is not None:
             # Below the machine epsilon, a residual of zero is rounding and proves nothing.
             tol = _tree.scalar(self.tol, x)
@@ -101,7 +101,7 @@ def precision(problem: Problem, x: PyTree) -> float:
     return _tree.epsilon((x, _loops.types_of(lambda: problem._value_and_aux(x)[0])))
 
 
-def _defaults(eps: float) -> Tolerances:
+def defaults(eps: float) -> Tolerances:
     if eps <= np.finfo(np.float32).eps:
         return _DOUBLE if eps <= np.finfo(np.float64).eps else _SINGLE
     return Tolerances(limit=16 * eps, residual=4 * eps, step=_SINGLE.step, last_step=4 * eps)

@@ -7,7 +7,7 @@ import pytest
 
 import agdjax
 from agdjax import Status, prox
-from agdjax._solve._sums import _metric, _sqp
+from agdjax._solve._sums import _metric, _shapes
 from agdjax._solve._sums._call import rows_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::agdjax.ConvergenceWarning")
@@ -93,7 +93,7 @@ def test_a_ray_is_unbounded_only_if_it_is_feasible():
 
 
 def test_the_rounds_alone_take_back_an_escape(monkeypatch):
-    monkeypatch.setattr(_sqp, "applies", lambda *_: False)
+    monkeypatch.setattr(_shapes, "is_small", lambda *_: False)
     result = hs40(np.full(4, 0.8), tol=1e-7)
     assert result.success and result.value == pytest.approx(-0.25, rel=1e-6)
 

@@ -1,6 +1,6 @@
 """Sums of terms: f(x) + h(x) + g(c(x)) by the method of multipliers, around the loop that minimises f + h."""
 
 from agdjax._solve._sums._call import check_call, joined, rows_at, rows_with, split, stacked_for
-from agdjax._solve._sums._minimize import solve
+from agdjax._solve._sums._minimize import call, solve
 
-__all__ = ["check_call", "joined", "rows_at", "rows_with", "solve", "split", "stacked_for"]
+__all__ = ["call", "check_call", "joined", "rows_at", "rows_with", "solve", "split", "stacked_for"]

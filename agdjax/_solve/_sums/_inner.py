@@ -11,6 +11,7 @@ from agdjax._base import _flat
 from agdjax._base._pytree import pytree_dataclass
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
+from agdjax._core._result import Status
 from agdjax._core._solver import Method, State, count
 from agdjax._curvature._survey import has_few_variables
 from agdjax._solve._request import Request, make_loop
@@ -60,6 +61,7 @@ def run_round(
     tol: Array,
     budget: Array,
     max_steps: Array,
+    wanted: Array,
     watch: Any,
 ) -> tuple[State, Array]:
     """The state after about `budget` gradients, and its status. `width` is a scaled distance for its test."""
@@ -69,5 +71,6 @@ def run_round(
     request = Request(method, state.x, None, Criteria(tol, None, None), watch)
     loop = make_loop(problem, request, max_steps, Partial(_Round.is_over, method))
     loop = dataclasses.replace(loop, least_width=width)
-    ended = loop.proceed(loop.begin(state))
+    solve = loop.begin(state)
+    ended = loop.proceed(solve._replace(status=jnp.where(wanted, solve.status, int(Status.STOPPED))))
     return count(ended.state._replace(x=ended.answer.x), ended.values, ended.gradients), ended.status

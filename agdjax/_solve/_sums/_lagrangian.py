@@ -15,6 +15,7 @@ from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._models import hold_fixed
 from agdjax._core._problem import Problem
+from agdjax._curvature._products import ignores_x
 from agdjax.prox._term import Term
 
 Linear = Callable[[Vector], Vector]
@@ -31,6 +32,10 @@ class Rows:
         """c(x), and the adjoint of its Jacobian."""
         image, pullback = jax.vjp(self.fn, x)
         return Vector(image), lambda y: Vector.of(_tree.conj(pullback(_tree.conj(y.tree))[0]))
+
+    def is_affine(self, x: PyTree) -> bool:
+        """Whether the code of the Jacobian ignores x."""
+        return ignores_x(lambda point, y: self.linearize(point)[1](y), x, Vector(self.fn(x)))
 
     def split(self, image: Vector, multipliers: Vector, width: Vector) -> tuple[Vector, Vector]:
         """p, and the next multipliers, which are a subgradient of g at p."""

@@ -12,7 +12,7 @@ from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._curvature._noise import faint
 from agdjax._curvature._products import hessian_at
-from agdjax._solve._sums import _sqp
+from agdjax._solve._sums import _shapes
 from agdjax._solve._sums._lagrangian import Linear, Rows, jacobian_of
 from agdjax.prox._term import Term
 
@@ -78,8 +78,8 @@ class _Squares(NamedTuple):
 def metric_cost(problem: Problem, rows: Rows, x: PyTree) -> int:
     """Of `metric_at`, in gradients. A product with c′ or with its adjoint is half of one."""
     image = Vector(rows.fn(x))
-    if _sqp.applies(problem, rows, x):
-        return _sqp.trial_cost(x, image)
+    if _shapes.is_small(problem, rows, x):
+        return _shapes.matrices_cost(x, image)
     variables, count = (min(_vector.size(part), _PROBES) for part in (Vector(x), image))
     return 1 + 2 * min(variables, _PROBES // 2) + _SWEEPS * (variables + count) // 2
 
@@ -97,7 +97,7 @@ def _squares_at(problem: Problem, rows: Rows, x: PyTree, image: Vector, adjoint:
     def exact(matrix: Array, like: Vector) -> Linear:
         return lambda weights: _flat.unflatten(jnp.square(matrix * _flat.flatten(weights)[None]).sum(1), like)
 
-    if _sqp.applies(problem, rows, x):
+    if _shapes.is_small(problem, rows, x):
         jacobian = _flat.matrix_of(adjoint, image)
         return _Squares(exact(jacobian, image), exact(jacobian.T, here), exact(_flat.matrix_of(hessian, here).T, here))
     forward = probed(jacobian_of(adjoint, image), image, _PROBES)

@@ -1,5 +1,6 @@
 """The compiled solve of a sum, from the request to the result."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from agdjax._base import _checks, _tree
+from agdjax._cache._staging import call_compiled
+from agdjax._cache._tracing import is_eager
 from agdjax._core._formats import with_units_of
 from agdjax._core._problem import Problem
 from agdjax._core._result import Result
 from agdjax._solve import _progress
 from agdjax._solve._request import Request
+from agdjax._solve._statuses import RUNNING
 from agdjax._solve._sums import _passes
 from agdjax._solve._sums._derivatives import differentiable
 from agdjax._solve._sums._lagrangian import Rows
@@ -25,6 +29,16 @@ from agdjax._solve._tolerances import precision
 _FLOAT64_TOLERANCE, _FLOAT32_TOLERANCE = 1e-6, 1e-4
 
 
+def call(problem: Problem, rows: Rows, request: Request, max_steps: Array, stop: Any, progress: bool) -> Result:
+    """The compiled `solve`. An eager call compiles the inner solver only if it is reached, and then starts again."""
+    compiled = functools.partial(call_compiled, solve, problem, request.point, rows, request, max_steps, stop)
+    if is_eager() and request.watch is None and not progress:
+        result = compiled(may_defer=True)
+        if result.code != RUNNING:
+            return result
+    return compiled(progress=progress)
+
+
 def solve(
     problem: Problem,
     rows: Rows,
@@ -33,10 +47,13 @@ def solve(
     stop: Callable[..., Any] | None = None,
     *,
     progress: bool = False,
+    may_defer: bool = False,
 ) -> Result:
-    """`solve_request` for f + h + g(c(x))."""
+    """`solve_request` for f + h + g(c(x)). If it `may_defer`, it may leave out the inner solver and end `RUNNING`."""
     rounds = _make_rounds(*jax.lax.stop_gradient((problem, rows, request, max_steps, stop)), progress)
-    end, metric = jax.lax.stop_gradient(_passes.run(rounds, is_resumed=request.state is not None))
+    defers = may_defer and _passes.has_first_steps(problem, rows, request.point)
+    run = _passes.run_first_steps if defers else _passes.run
+    end, metric = jax.lax.stop_gradient(run(rounds, is_resumed=request.state is not None))
     state, answer, status = end.state, end.answer, end.status
     if progress:
         _progress.report(state.step, answer.value, answer.residual, is_last=True)

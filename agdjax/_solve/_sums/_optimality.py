@@ -10,8 +10,9 @@ from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._curvature._face import prox_step
-from agdjax._curvature._noise import last_digits
-from agdjax._solve._sums._lagrangian import Linear, Rows, jacobian_of
+from agdjax._curvature._noise import last_digits, noise_in
+from agdjax._solve._sums._contradiction import is_contradictory
+from agdjax._solve._sums._lagrangian import Rows, jacobian_of
 from agdjax._solve._sums._metric import Metric, norm, power, row_squares
 
 # A scale that is borrowed from another quantity counts by this fraction, so that it matters only where a row or a
@@ -28,8 +29,6 @@ ASSESSMENT_COST = 3
 _FORCE_PROBES = 4
 BALANCE_COST = 2 + _FORCE_PROBES // 2
 NUDGE_COST = 2
-# Constraints contradict each other if no feasible point lies within this many times the size of x.
-_FAR = 100
 
 
 class Assessment(NamedTuple):
@@ -73,13 +72,14 @@ def assess(
     floors = (excess, typical), (abs(image - inside), jnp.minimum(typical, metric.length))
     shares = [_vector.ratio(part, summands + reach * floor) for part, floor in floors]
     works = [abs(multipliers) * part for part in (excess, summands)]
-    work, leverage, worst, remoteness = _vector.reduce(sums=works, maxima=shares)
+    is_notable = abs(image) > noise_in(1.0, _tree.epsilon(x)) * summands
+    work, leverage, worst, remoteness, any_notable = _vector.reduce(sums=works, maxima=[*shares, is_notable])
     # Errors that are small beside an offset, or that are many, can still make a large one in the value.
     unrounded = rows.term._project((nearest + (image - nearest) * _vector.ratio(excess, error)).tree)
     drift = work + jnp.abs(rows.term._penalty(unrounded) - rows.term._penalty(nearest.tree))
     # Roundings add up over the rows. They excuse only so much of the value, unless they are all that there is of it.
     blur = jnp.abs(others - rows.term._penalty(nearest.tree))
-    blur = jnp.where(blur < _NEARLY_ALL * level, blur / _MOST_BLUR, 0)
+    blur = jnp.where(jnp.where(any_notable, blur, others) < _NEARLY_ALL * level, blur / _MOST_BLUR, 0)
     drift = jnp.maximum(drift, blur)
     violation = jnp.maximum(worst, _tree.ratio(drift, level, jnp.where(drift > 0, jnp.inf, 0)))
 
@@ -103,7 +103,7 @@ def assess(
         size=size,
         typical=typical,
         is_blurred=(worst <= tol) & (rounding * leverage > tol * level),
-        is_contradictory=_is_contradictory(problem, metric, here, image - inside, adjoint) & (worst > tol),
+        is_contradictory=is_contradictory(problem, metric, here, image - inside, adjoint) & (worst > tol),
     )
 
 
@@ -151,19 +151,3 @@ def nudged(
     (is_any,) = _vector.reduce(maxima=[is_downhill])
     moved = problem.prox._project(_vector.where(is_downhill, Vector.of(there), here).like(x))
     return _tree.where(is_any, moved, x), is_any
-
-
-def _is_contradictory(problem: Problem, metric: Metric, here: Vector, excess: Vector, adjoint: Linear) -> Array:
-    """Whether x minimises the distance d from c(x) to the domain of g, though that is positive.
-
-    If the constraints are convex and d²/2 has the slope s at x, no feasible point is nearer to x than d²/s.
-    """
-    unit = power(metric.columns, -0.5)
-    pull = adjoint(excess * power(metric.rows, -1)) / metric.columns
-    slope = norm((here - Vector(problem.prox._project_by_block((here - pull).tree, (unit * unit).tree))) / unit)
-    distance, eps = norm(excess * power(metric.rows, -0.5)), _tree.epsilon(here)
-    # Only the variables of the violated rows count. The weights keep their slopes from cancelling.
-    is_involved = abs(adjoint(excess * (1 + _vector.uniform(abs(excess))))) > 0
-    size = norm(_vector.where(is_involved, here / unit, 0))
-    # A step below the rounding of x shows no slope. The power of ε is 5e-7 in float64, which a slope can reach.
-    return (slope + eps * size) * (distance / eps**0.4 + _FAR * size) < distance**2

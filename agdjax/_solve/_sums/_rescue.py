@@ -14,7 +14,7 @@ from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._result import Status
 from agdjax._solve._statuses import RUNNING
-from agdjax._solve._sums import _sqp
+from agdjax._solve._sums import _shapes
 from agdjax._solve._sums._lagrangian import Rows
 from agdjax._solve._sums._rounds import Outer, Rounds
 
@@ -26,7 +26,7 @@ _UNSOLVED = np.array([RUNNING, Status.STALLED, Status.PRECISION_FLOOR], np.int32
 
 
 def applies(problem: Problem, rows: Rows, x: PyTree) -> bool:
-    is_middling = _sqp.applies(problem, rows, x, _LARGEST) and not _sqp.applies(problem, rows, x)
+    is_middling = _shapes.is_small(problem, rows, x, _LARGEST) and not _shapes.is_small(problem, rows, x)
     return is_middling and not _loops.is_on_mesh((problem, x))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from agdjax._base import _tree, _vector
+from agdjax._base import _loops, _tree, _vector
 from agdjax._base._tree import PyTree
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
@@ -19,7 +19,7 @@ from agdjax._curvature._noise import faint
 from agdjax._solve import _progress
 from agdjax._solve._diagnosis import BLOW_UP, patience
 from agdjax._solve._statuses import RUNNING, Symptoms, imposed_ending
-from agdjax._solve._sums import _sqp
+from agdjax._solve._sums import _shapes, _sqp
 from agdjax._solve._sums._inner import run_round
 from agdjax._solve._sums._lagrangian import Rows, augmented
 from agdjax._solve._sums._metric import Metric, power
@@ -81,12 +81,17 @@ class Outer(NamedTuple):
     measures: Measures
     status: Array
     is_unconfirmed: Array  # all holds but the inner problem's own stopping test
+    verdict: Array  # the status that Newton steps have proven, so that no inner problem is solved; or `RUNNING`
     failures: Array  # rounds in a row whose inner problem broke down
     best: Answer
 
     @property
     def has_succeeded(self) -> Array:
         return self.status == int(Status.SUCCESS)
+
+    @property
+    def is_proven(self) -> Array:
+        return self.verdict != RUNNING
 
     @property
     def answer(self) -> Answer:
@@ -127,13 +132,13 @@ class Rounds:
         (is_outside,) = _vector.reduce(maxima=[~(abs(image - Vector(self.rows.term._project(image.tree))) <= 0)])
         distance = _tree.scalar(jnp.where(is_outside, jnp.inf, 0), x)
         best = _answer(x, measures._replace(violation=distance, remoteness=distance))
-        return Outer(self.first, measures, none + RUNNING, jnp.asarray(False), none, best)
+        return Outer(self.first, measures, none + RUNNING, none > 0, none + RUNNING, none, best)
 
     def restarted(self, outer: Outer, keeps_state: Array) -> Outer:
         """`outer` without what was learnt in another metric. Only an exactly feasible point is so in every one."""
         old, best = outer.state, outer.best
         # Newton steps find the multipliers at once, and rounds only slowly.
-        keeps_multipliers = outer.has_succeeded & (not _sqp.applies(self.problem, self.rows, old.x))
+        keeps_multipliers = outer.has_succeeded & (not _shapes.is_small(self.problem, self.rows, old.x))
         state = old._replace(
             multipliers=_vector.where(keeps_multipliers, Vector(old.multipliers), 0).tree,
             softness=self.metric.softness,
@@ -142,11 +147,16 @@ class Rounds:
         )
         best = best._replace(remoteness=jnp.where(best.remoteness > 0, jnp.inf, best.remoteness))
         state, none = _tree.where(keeps_state, old, state), 0 * outer.failures
-        return Outer(state, self._unmeasured(state, outer.measures.value), none + RUNNING, none > 0, none, best)
+        measures = self._unmeasured(state, outer.measures.value)
+        return Outer(state, measures, none + RUNNING, none > 0, none + RUNNING, none, best)
 
     def has_fallen(self, outer: Outer) -> Array:
         """Whether the solve has failed where the value is beyond all proportion to the first."""
-        return ~outer.has_succeeded & (outer.measures.value < self._abyss(0))
+        # A bound may lie far beyond a ray, until the square of x leaves the range.
+        may_end = (outer.status == int(Status.UNBOUNDED)) & (
+            outer.measures.peak < jnp.finfo(self.tol.dtype).max ** 0.45
+        )
+        return ~outer.has_succeeded & (outer.measures.value < self._abyss(0)) & ~may_end
 
     def _abyss(self, value: Array | int) -> Array:
         return -BLOW_UP * (jnp.abs(value) + jnp.abs(self.first_value) + self.metric.gain)
@@ -157,7 +167,7 @@ class Rounds:
         return Measures(value, state.multipliers, unknown, unknown, unknown, zero, zero, records, none)
 
     def after_newton_steps(self, outer: Outer, wanted: Array) -> Outer:
-        """If they converge, the next round has only to confirm their point."""
+        """If they converge, the next round has only to confirm their point, or only to assess it."""
         state, metric, watch = outer.state, self.metric, self.watch
 
         def tell(x: PyTree, steps: Array, is_new: Array) -> Array:
@@ -166,28 +176,32 @@ class Rounds:
 
         units, old = power(metric.steps(metric.softness), 0.5), Vector(state.multipliers)
         most = jnp.where(self.is_valid & wanted, self.max_steps - (state.step - self.first.step), 0)
-        lowest = self._abyss(0) / self.eps
-        found = _sqp.newton_steps(self.problem, self.rows, state.x, old, units, most, lowest, watch and tell)
+        found = _sqp.newton_steps(self.problem, self.rows, state.x, old, units, most, self._abyss(0), watch and tell)
         (stiffness,) = _vector.reduce(maxima=[metric.rows / found.width])
         softness = 1 / jnp.maximum(stiffness, 1 / metric.softness)
         inner = self._afresh(found.x, state.step + found.steps, state.inner)
-        inner = count(inner, found.trials, found.trials * _sqp.trial_cost(state.x, old))
+        inner = count(inner, found.trials, found.trials * _shapes.matrices_cost(state.x, old))
         new = state._replace(x=found.x, step=inner.step, multipliers=found.multipliers.tree, softness=softness)
-        # Steps that run away are taken back, and the rounds find out whether the problem is unbounded.
-        has_run_away = ~found.has_converged & (found.value < self._abyss(0))
+        # Steps that go astray are taken back. The rounds, whose penalty starts soft, may find another way.
         back = state._replace(step=inner.step, inner=inner._replace(x=state.x, query=state.x))
-        new = _tree.where(has_run_away, back, new._replace(inner=inner))
-        return _tree.where(found.trials > 0, outer._replace(state=new, is_unconfirmed=found.has_converged), outer)
+        new = _tree.where(found.is_astray, back, new._replace(inner=inner))
+        after = outer._replace(state=new, is_unconfirmed=found.has_converged, verdict=found.verdict)
+        return _tree.where(found.trials > 0, after, outer)
 
     def advance(self, outer: Outer) -> Outer:
         """One round."""
-        old, multipliers = outer.state, Vector(outer.state.multipliers)
-        inner, inner_status = self._inner_round(outer)
+        inner, status = self._inner_round(outer)
+        return self.reviewed(outer, inner, jnp.where(outer.is_proven, outer.verdict, status))
+
+    def reviewed(self, outer: Outer, inner: State, inner_status: Array) -> Outer:
+        """What follows from the end of a round."""
+        old, multipliers, no = outer.state, Vector(outer.state.multipliers), jnp.asarray(False)
         found = assess(
             self.problem, self.rows, self.metric, inner.x, multipliers, old.softness, outer.measures.peak, self.tol
         )
         # Where f is not convex a soft penalty lets it fall far out of the feasible set, and that round is taken back.
         has_escaped = (found.value < self._abyss(outer.measures.value)) & (found.remoteness > jnp.sqrt(self.tol))
+        found = found._replace(is_contradictory=found.is_contradictory | (inner_status == int(Status.INFEASIBLE)))
         # Once a feasible point has been met a contradiction is a local trap, and the solve goes back to that point.
         is_trapped = found.is_contradictory & (outer.best.remoteness <= self.tol)
         refuge = _tree.where(is_trapped, old._replace(x=outer.best.x, multipliers=outer.best.multipliers), old)
@@ -198,7 +212,7 @@ class Rounds:
 
         # Confirming an inner solution is costly, so it waits until all else holds. Then its problem stays as it is.
         holds, is_confirmed = measures.residual <= self.tol, inner_status == int(Status.SUCCESS)
-        is_unconfirmed = holds & ~outer.is_unconfirmed
+        is_unconfirmed = _loops.computed_once(holds & ~outer.is_unconfirmed)
         penalty = adapt(old.softness, old.budget, found, self.metric, must_ease=outer.is_unconfirmed & ~is_confirmed)
         following, softness, budget = _tree.where(
             is_unconfirmed, (old.multipliers, old.softness, old.budget), (measures.multipliers, *penalty)
@@ -208,15 +222,16 @@ class Rounds:
         # A penalty that is too soft can leave a non-convex inner problem unbounded, so the round is tried again.
         is_unbounded = inner_status == int(Status.UNBOUNDED)
         is_finite = jnp.isfinite(found.value + found.inner_error + found.outer_error) & ~jnp.isnan(measures.residual)
-        best = _tree.where(is_finite & self._is_better(measures, outer.best), _answer(inner.x, measures), outer.best)
+        unproven, failures = 0 * outer.verdict + RUNNING, outer.failures + jnp.where(outer.is_proven, _RETRIES + 1, 1)
+        is_best = _loops.computed_once(is_finite & self._is_better(measures, outer.best))
+        best = _tree.where(is_best, _answer(inner.x, measures), outer.best)
         new = _tree.where(
-            is_unbounded | ~is_finite | has_escaped,
-            Outer(
-                self._retry(refuge, inner), outer.measures, outer.status, jnp.asarray(False), outer.failures + 1, best
-            ),
-            Outer(state, measures, outer.status, is_unconfirmed, 0 * outer.failures, best),
+            _loops.computed_once(is_unbounded | ~is_finite | has_escaped),
+            Outer(self._retry(refuge, inner), outer.measures, outer.status, no, unproven, failures, best),
+            Outer(state, measures, outer.status, is_unconfirmed, unproven, 0 * outer.failures, best),
         )
-        return new._replace(status=self._status(new, holds & is_confirmed, found, is_unbounded | has_escaped))
+        status = self._status(new, holds & is_confirmed, found, is_unbounded | has_escaped, outer.is_proven)
+        return new._replace(status=_loops.computed_once(status))
 
     def _is_better(self, new: Measures, old: Answer) -> Array:
         """A feasible point beats any other. Between two feasible ones the value decides."""
@@ -234,8 +249,9 @@ class Rounds:
             width=outer.measures.typical * jax.lax.rsqrt(metric.softness),
             tol=jnp.where(confirms, self.inner_tol, self.eps),
             budget=jnp.where(confirms, _CONFIRMING_GRADIENTS + self.work(state.inner), state.budget.astype(jnp.int32)),
+            max_steps=self.max_steps - (state.step - self.first.step),
             # Under `vmap` a finished instance goes through here too, and must not hold up the others.
-            max_steps=jnp.where(outer.status == RUNNING, self.max_steps - (state.step - self.first.step), 0),
+            wanted=(outer.status == RUNNING) & ~outer.is_proven,
             watch=self.watch,
         )
 
@@ -262,25 +278,27 @@ class Rounds:
             record_work=jnp.where(has_halved.any(), work, old.record_work),
         )
 
-    def _status(self, outer: Outer, is_met: Array, found: Assessment, is_unbounded: Array) -> Array:
+    def _status(self, outer: Outer, is_met: Array, found: Assessment, is_unbounded: Array, is_proven: Array) -> Array:
         state, measures, work = outer.state, outer.measures, self.work(outer.state.inner)
         is_sound, has_broken_down = outer.failures == 0, outer.failures > _RETRIES
         has_stalled = work - self.start_work - measures.record_work > patience(measures.record_work, _SPARE_PATIENCE)
-        # The value has fallen, but by a mere rounding of what any curvature would give over so long a way.
-        has_run_away = (measures.value < -jnp.abs(self.first_value)) & (
-            -measures.value * self.metric.softness < self.eps * measures.peak**2
-        )
-        is_endless = (has_broken_down & is_unbounded) | ((has_broken_down | has_stalled) & has_run_away)
-        is_met &= is_sound & (self.tol >= self.eps)
+        is_endless = (has_broken_down & is_unbounded) | (self._has_run_away(measures) & ~is_proven)
+        remoteness = jnp.where(has_broken_down & is_unbounded, found.remoteness, measures.remoteness)
+        is_met &= is_sound & (self.tol >= self.eps) & ~is_endless
         return Symptoms(
             is_invalid=~self.is_valid,
-            is_unbounded=is_endless & ~is_met & (found.remoteness <= jnp.sqrt(self.tol)),
+            is_unbounded=is_endless & (remoteness <= jnp.sqrt(self.tol)),
             is_met=is_met,
             is_infeasible=found.is_contradictory & is_sound,
             is_non_finite=has_broken_down & ~is_endless,
             has_stalled=has_stalled | has_broken_down,
             is_at_floor=has_stalled & (found.is_blurred | (measures.records[0] <= faint(self.eps))),
         ).status(imposed_ending(self.stop, state, state.step - self.first.step, work, self.max_steps))
+
+    def _has_run_away(self, measures: Measures) -> Array:
+        """Whether x has gone so far that the slope which took it there is lost in its rounding."""
+        is_lost = -measures.value * self.metric.softness < self.eps * measures.peak**2
+        return is_lost & (measures.value < self._abyss(0)) & (measures.peak > BLOW_UP * self.metric.length)
 
     def work(self, inner: State) -> Array:
         return inner.num_grad_evals - self.first.inner.num_grad_evals

@@ -1,13 +1,12 @@
 """Newton steps on x and the multipliers together, for a small sum: SQP with a trust region (Fletcher, 1987).
 
-A step must lower f + h + g plus the weighted violations. These steps only bring the rounds a good start, and decide no
-status.
+A step must lower f + h + g plus the weighted violations. They can prove a regular minimum, and of affine rows
+a contradiction or an endless ray. From any other ending the rounds go on.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,17 +14,18 @@ from agdjax._base import _flat, _loops, _tree
 from agdjax._base._tree import PyTree, matmul
 from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
+from agdjax._core._result import Status
 from agdjax._curvature._noise import faint, noise_in
-from agdjax._curvature._survey import MOST_DENSE
+from agdjax._curvature._products import is_quadratic
+from agdjax._solve._statuses import RUNNING, first_of
 from agdjax._solve._sums._lagrangian import Rows
+from agdjax._solve._sums._proofs import convergence
 from agdjax._solve._sums._subproblem import Expansion, Step, expand, minimiser
 from agdjax.methods.auto._active_set import flat_box
 from agdjax.prox._term import ElasticBox
 
 # Newton's method that has not converged by then is crawling, and the rounds do better.
 _MOST_TRIALS = 100
-# It ends with a step of ε to this power of the problem's width, after which the error is about the square of that.
-_LAST_STEP = 0.4
 # A step is accepted with the first fraction of the predicted gain. With the second, the next may be longer by the
 # factor by which a rejected one is cut.
 _SUFFICIENT, _GOOD, _RADIUS_FACTOR = 0.1, 0.7, 4
@@ -35,10 +35,11 @@ _MARGIN, _LEAST_WEIGHT = 1.5, 0.01
 
 class Progress(NamedTuple):
     x: PyTree
-    value: Array
     multipliers: Vector
     width: Vector  # for each row, at which its penalty outweighs all negative curvature
     has_converged: Array
+    is_astray: Array  # they have run away or stuck outside the constraints, and prove nothing
+    verdict: Array  # the status that they prove, or `RUNNING`
     steps: Array
     trials: Array
 
@@ -52,21 +53,9 @@ class _Iterate(NamedTuple):
     first: Step  # from this point with this radius. A later one corrects it for the rows' curvature
     is_corrected: Array
     has_ended: Array
+    is_proven: Array
     steps: Array
     trials: Array
-
-
-def applies(problem: Problem, rows: Rows, x: PyTree, most: int = MOST_DENSE) -> bool:
-    """Whether the terms suit these steps, and there are at most so many variables and rows."""
-    image = rows.fn(x)
-    is_small = _flat.length(Vector((x, image))) <= most and _flat.is_whole((x, image))
-    is_wide_enough = all(jnp.finfo(leaf.dtype).bits >= 32 for leaf in jax.tree.leaves(x))
-    return is_small and is_wide_enough and None not in (flat_box(problem.prox, x), flat_box(rows.term, image))
-
-
-def trial_cost(x: PyTree, multipliers: Vector) -> int:
-    """In gradients. A product with the adjoint of the Jacobian is half of one."""
-    return 1 + _flat.length(Vector(x)) + (_flat.length(multipliers) + 1) // 2
 
 
 def newton_steps(
@@ -76,23 +65,28 @@ def newton_steps(
     multipliers: Vector,
     units: Vector,
     max_steps: Array,
-    lowest: Array,
+    abyss: Array,
     watch: Callable[[PyTree, Array, Array], Array] | None,
 ) -> Progress:
-    """They give up at a value below `lowest`. `watch(x, steps, is_new)` is told of each trial, and returns zero."""
+    """They give up far below the value `abyss`. `watch(x, steps, is_new)` is told of each trial, and returns zero."""
     here, eps = Vector.of(x0), _tree.epsilon(x0)
     boxes: Any = flat_box(problem.prox, x0), flat_box(rows.term, multipliers.tree)
     start, unit, zero = _flat.flatten(here), _flat.spread(units, here), _tree.scalar(0, x0)
+
+    is_affine = rows.is_affine(x0)
+    # The model of a quadratic programme is exact. The radius only stops a ray, which need not be followed as far.
+    is_exact = is_affine and is_quadratic(problem, x0)
+    boldness = _RADIUS_FACTOR**2 if is_exact else 1
 
     def point(flat: Array) -> PyTree:
         return _flat.unflatten(flat, here).like(x0)
 
     def try_step(old: _Iterate) -> _Iterate:
         step, is_first = old.step, old.trials == 0
-        # The multipliers of contradictory rows are only their violations, magnified.
+        # The multipliers of contradictory rows mean nothing.
         y = jnp.where(step.is_consistent, step.multipliers, old.multipliers)
         there = expand(problem, rows, point(step.x), _flat.unflatten(y, multipliers))
-        weights = jnp.maximum(_MARGIN * jnp.abs(old.first.multipliers), old.weights)
+        weights = jnp.maximum(_MARGIN * old.first.weights, old.weights)
         share, is_bent = _share_of_gain(old, there, weights, boxes[1], eps)
         is_finite = jnp.isfinite(there.value + there.grad.sum() + there.image.sum() + there.jacobian.sum())
         is_accepted = _loops.computed_once(is_first | (is_finite & (share >= _SUFFICIENT)))
@@ -100,41 +94,51 @@ def newton_steps(
 
         longer = jnp.maximum(old.radius, jnp.where(share >= _GOOD, _RADIUS_FACTOR * step.length, 0))
         radius = jnp.where(is_accepted, longer, jnp.where(corrects, old.radius, old.first.length / _RADIUS_FACTOR))
-        radius = jnp.where(is_first, _first_radius(there, boxes[1], unit), radius)
+        radius = jnp.where(is_first, boldness * _first_radius(there, boxes[1], unit), radius)
         # Powell's rule lets a weight fall only by degrees.
         eased = jnp.where(step.is_consistent, (weights + _MARGIN * jnp.abs(y)) / 2, old.weights)
         model, y, weights = _tree.where(is_accepted, (there, y, eased), (old.model, old.multipliers, old.weights))
         bent = model._replace(image=model.image + jnp.where(corrects, there.image - step.image, 0))
-        new = minimiser(bent, boxes, unit, y, radius, proceeds(old))
+        new = minimiser(bent, (model if is_exact else old.model).hessian, boxes, unit, radius, proceeds(old))
 
-        size, travel = jnp.abs(model.x / unit).max(), jnp.abs((model.x - start) / unit).max()
-        width = jnp.minimum(size, travel + jnp.sqrt(jnp.abs(model.value)))
-        gap, least = (new.gap / new.norms).max(), eps**_LAST_STEP
-        goes_on = new.length > least * width + noise_in(size, eps)
-        goes_on |= new.is_consistent & (gap > least**2 * width + noise_in(size, eps))
-        has_ended = ~goes_on | (is_first & ~is_finite)
+        is_last, is_proven = convergence(model, new, old.model.x, start, unit, is_exact)
+        is_hopeless = (new.is_stuck & step.is_stuck) | (new.is_contradictory & is_affine)
+        has_ended = is_last | is_hopeless | jnp.isnan(new.length) | (is_first & ~is_finite)
         steps = old.steps + (is_accepted & ~is_first).astype(jnp.int32)
         if watch is not None:
             steps += watch(point(model.x), steps, (steps > old.steps) & proceeds(old))
         first = _tree.where(corrects, old.first, new)
-        return _Iterate(model, y, weights, radius, new, first, corrects, has_ended & ~corrects, steps, old.trials + 1)
+        verdicts = corrects, has_ended & ~corrects, is_proven
+        return _Iterate(model, y, weights, radius, new, first, *verdicts, steps, old.trials + 1)
+
+    def is_endless(now: _Iterate) -> Array:
+        return now.step.is_ray & (now.model.value < abyss / (faint(eps) if is_exact else eps)) & is_affine
 
     def proceeds(now: _Iterate) -> Array:
-        return ~now.has_ended & (now.trials < _MOST_TRIALS) & (now.steps < max_steps) & ~(now.model.value < lowest)
+        has_fallen = is_endless(now) | (now.model.value < abyss / eps)
+        return ~now.has_ended & (now.trials < _MOST_TRIALS) & (now.steps < max_steps) & ~has_fallen
 
     y, none, no = _flat.flatten(multipliers), jnp.zeros((), jnp.int32), jnp.asarray(False)
     blank = Expansion(start, zero, 0 * start, 0 * y, 0 * jnp.outer(y, start), 0 * jnp.outer(start, start))
-    stay = Step(start, y, zero, zero, 0 * y, 0 * y, 1 + 0 * y, zero, zero, ~no)
-    first = _Iterate(blank, y, 0 * y, zero, stay, stay, no, no, none, none)
+    stay = Step(start, y, 0 * y, zero, zero, 0 * y, 0 * y, 1 + 0 * y, zero, zero, 0 * start, ~no, *[no] * 4)
+    first = _Iterate(blank, y, 0 * y, zero, stay, stay, no, no, no, none, none)
     end = _loops.while_loop(proceeds, try_step, _loops.as_carry(first))
 
     # The last step is too short to need a trial, and is no step of its own.
     last = end.step
-    has_converged = end.has_ended & (last.length < end.radius) & jnp.isfinite(last.length + last.multipliers.sum())
-    y = jnp.where(has_converged & last.is_consistent, last.multipliers, end.multipliers)
+    has_converged = end.has_ended & last.is_consistent & (last.length < end.radius)
+    has_converged &= jnp.isfinite(last.length + last.multipliers.sum())
+    y = jnp.where(has_converged, last.multipliers, end.multipliers)
     width = _flat.unflatten(_tree.ratio(faint(eps) ** 0.5 * last.norms**2, last.curvature, jnp.inf), multipliers)
-    x = point(jnp.where(has_converged, last.x, end.model.x))
-    return Progress(x, end.model.value, _flat.unflatten(y, multipliers), width, has_converged, end.steps, end.trials)
+    verdict = first_of(
+        (has_converged & end.is_proven, Status.SUCCESS),
+        (is_endless(end), Status.UNBOUNDED),
+        (last.is_contradictory & is_affine, Status.INFEASIBLE),
+    )
+    is_astray = (last.is_stuck | (~has_converged & (end.model.value < abyss))) & (verdict == RUNNING)
+    x = point(jnp.where(has_converged | (verdict == int(Status.INFEASIBLE)), last.x, end.model.x))
+    verdicts = has_converged, is_astray, verdict
+    return Progress(x, _flat.unflatten(y, multipliers), width, *verdicts, end.steps, end.trials)
 
 
 def _violations(image: Array, box: ElasticBox) -> Array:

@@ -1,36 +1,37 @@
 """The quadratic model of a small sum whose terms are l1 weights and bounds, and its minimiser in a trust region.
 
-Each row gets a variable p of its own. With H the Hessian of the Lagrangian and J the Jacobian of c, the model is
-
-    ∇f·d + ½·dᵀHd + h(x + d) + g(p) + y·r + ‖r‖²/(2μ),  where r = c + Jd − p,
-
-and the next multipliers are y + r/μ. That is stabilised SQP (Wright, 1998). It has a minimiser even where the
-linearised constraints contradict each other or repeat themselves. As μ is tiny it is otherwise Newton's step in x, y.
+With H the Hessian of the Lagrangian and J the Jacobian of c, the model is ∇f·d + ½·dᵀHd + h(x + d) + g(c + Jd). The
+bounds of g are steep kinks in it, so it has a minimiser even where the linearised constraints contradict each other.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from agdjax._base import _flat, _tree, _vector
+from agdjax._base import _flat, _tree
 from agdjax._base._tree import PyTree, matmul
 from agdjax._base._vector import Vector
 from agdjax._core._models import hold_fixed
 from agdjax._core._problem import Problem
+from agdjax._curvature._noise import faint, last_digits, noise_in
 from agdjax._curvature._products import expansion_at
+from agdjax._solve._sums._contradiction import is_out_of_reach
 from agdjax._solve._sums._lagrangian import Rows
-from agdjax.methods.auto._active_set import lowest_point
+from agdjax._solve._sums._quadratic import FREE, Programme, Solution, solve
+from agdjax.methods.auto._active_set import end_of, has_ridge, rise_of, stops_of
 from agdjax.prox._term import ElasticBox
 
-# Beside the model's curvature μ is ε to this power. Its inverse magnifies rounding, so the two errors are about equal.
-_WIDTH = 0.45
-# The diagonal is raised by this many of those magnified roundings, so that none passes for negative curvature.
-_SHIFT = 4
-# The linearised constraints hold if r is below this fraction of the violation, beside far more than μ explains.
+# A violation is steeper than the model by ε to minus this power, which leaves the model's slopes a few digits.
+_PENALTY = 0.75
+# A direction with no curvature gets ε to this power of the model's. Rounding then makes a step too short to go on for.
+_LEAST_CURVATURE = 0.5
+# The linearised constraints hold if they leave less than this fraction of the violation.
 _CONSISTENT = 0.1
+# Curvature is steady if it changes by less than this fraction. A Newton step down a tail loses half of it or more.
+_STEADY = 1 / 4
 
 
 class Expansion(NamedTuple):
@@ -47,14 +48,20 @@ class Expansion(NamedTuple):
 class Step(NamedTuple):
     x: Array
     multipliers: Array
+    weights: Array  # at which the violations outweigh the objective
     length: Array  # the largest entry of the scaled move
     gain: Array  # the fall of the model of f + h + g
     image: Array  # c + Jd
-    gap: Array  # |r|
+    gap: Array  # its violations
     norms: Array  # of the rows of J, with each variable in its unit
     pull: Array  # the largest scaled slope of f, h and g
     curvature: Array  # the largest row of the scaled H
+    doubt: Array  # how far rounding may have moved each variable, scaled
     is_consistent: Array
+    is_regular: Array  # and it ends at an isolated minimiser, whose curvature was the same at the last point
+    is_ray: Array  # and no bound, kink or curvature would stop it if it went on
+    is_stuck: Array  # it is not consistent, and eases no violation
+    is_contradictory: Array  # it is not, and nor would a far longer one be
 
 
 def expand(problem: Problem, rows: Rows, x: PyTree, multipliers: Vector) -> Expansion:
@@ -75,46 +82,92 @@ def expand(problem: Problem, rows: Rows, x: PyTree, multipliers: Vector) -> Expa
 
 
 def minimiser(
-    model: Expansion, boxes: tuple[ElasticBox, ElasticBox], unit: Array, old: Array, radius: Array, wanted: Array
+    model: Expansion, earlier: Array, boxes: tuple[ElasticBox, ElasticBox], unit: Array, radius: Array, wanted: Array
 ) -> Step:
-    """`boxes` are h and g, and `old` the multipliers. No variable moves by more than `radius` of its units."""
-    (exact, other), size, eps = boxes, len(model.x), _tree.epsilon(model.x)
-    jacobian, hessian = model.jacobian * unit[None], unit[:, None] * model.hessian * unit[None]
-    norms = jnp.abs(jacobian).max(1)
+    """`earlier` is the last Hessian, and `boxes` are h and g. No variable moves by more than `radius` of its units."""
+    size, eps, norms = len(model.x), _tree.epsilon(model.x), jnp.abs(model.jacobian * unit[None]).max(1)
     norms = jnp.where(norms > 0, norms, 1)
-    jacobian, inside = jacobian / norms[:, None], jnp.clip(model.image, other.lower, other.upper)
-    violation, slope = (model.image - inside) / norms, unit * model.grad
-    pull = jnp.concatenate([jnp.abs(slope) + unit * exact.l1, norms * other.l1]).max()
-    curvature = jnp.abs(hessian).sum(1).max()
-    stiffness = jnp.maximum(curvature, pull / radius)
-    stiffness = jnp.where(stiffness > 0, stiffness, 1)
-    penalty, shift = stiffness / eps**_WIDTH, stiffness * _SHIFT * eps ** (1 - _WIDTH)
 
-    # `vmap` cannot concatenate a constant to a batch on an Explicit mesh.
-    coupling = jnp.pad(jacobian, [(0, 0), (0, len(norms))]) - np.eye(len(norms), size + len(norms), size, norms.dtype)
-    matrix = jnp.pad(hessian + shift * np.eye(size, dtype=norms.dtype), (0, len(norms)))
-    matrix += penalty * matmul(coupling.T, coupling)
-    # A slope of one rounding leads the way down from a saddle.
-    tilt = eps * (pull + eps * stiffness * radius) * _flat.flatten(_vector.random_signs(Vector(slope)))
-    slopes = jnp.pad(slope + tilt, (0, len(norms))) + matmul(norms * old + penalty * violation, coupling)
-    lower, upper = jnp.maximum(exact.lower, model.x - radius * unit), jnp.minimum(exact.upper, model.x + radius * unit)
-
-    def joined(first: Array, second: Array) -> Array:
+    def joined(first: Any, second: Any) -> Array:
         return jax.lax.concatenate([jnp.zeros_like(unit) + first, jnp.zeros_like(norms) + second], 0)
 
-    box, units = ElasticBox(*map(joined, exact._replace(lower=lower, upper=upper), other)), joined(unit, norms)
-    end, both, rise = lowest_point(box, matrix, joined(model.x, inside), slopes / units, units, wanted)
-    move, gap = both[:size], violation + matmul(coupling, both)
-    length = jnp.abs(move).max()
+    whole, start, units = ElasticBox(*map(joined, *boxes)), joined(model.x, model.image), joined(unit, norms)
+    reach = joined(radius * unit, jnp.inf)
+    box = whole._replace(lower=jnp.maximum(whole.lower, start - reach), upper=jnp.minimum(whole.upper, start + reach))
+    programme, pull, curvature = _scaled(model, box, start, units, radius, any(map(has_ridge, boxes)))
+    found = solve(programme, wanted)
+
+    end, move = end_of(box, start, units, found.move), found.move[:size]
+    before, after = (jnp.clip(point, box.lower, box.upper) for point in (start, end))
+    length, way, gap = jnp.abs(move).max(), unit * move, jnp.abs(end - after)
+    multipliers, bend = (found.forces / units + box.l2 * end)[size:], way * matmul(model.hessian, way)
+    free = jnp.where((found.roles == FREE)[:, None], found.directions[:, :size], 0)
+    change = (matmul(free * unit[None], model.hessian - earlier) * free * unit[None]).sum(1)
+
+    walls = jnp.where(found.move > 0, whole.upper, whole.lower)
+    would_stop = jnp.isfinite(walls) | (box.l1 * found.move * end < 0) | (box.l2 > 0)
+    is_straight = bend.sum() <= noise_in(matmul(jnp.abs(way), matmul(jnp.abs(model.hessian), jnp.abs(way))), eps)
+    # The violation falls beyond the trust region as its walls are pushed, and by what the objective may have outbid.
+    pushes = jnp.where((end > whole.lower) & (end < whole.upper), jnp.abs(found.forces), 0)[:size]
+    descent, distance = pushes.sum() / programme.penalty + size * eps**_PENALTY, (gap / units).sum()
+    is_out = is_out_of_reach(distance * descent, distance, jnp.abs(model.x / unit).max())
     return Step(
         x=end[:size],
-        multipliers=old + penalty * gap / norms,
+        multipliers=multipliers,
+        weights=jnp.where(found.is_feasible, jnp.abs(multipliers), programme.penalty / norms),
         length=length,
-        gain=-rise - matmul(move, slope + matmul(hessian, move) / 2),
-        image=model.image + norms * matmul(jacobian, move),
-        gap=jnp.abs(gap) * norms,
+        gain=-rise_of(box, before, after) - (way * model.grad + bend / 2).sum(),
+        image=end[size:],
+        gap=gap[size:],
         norms=norms,
         pull=pull,
         curvature=curvature,
-        is_consistent=jnp.abs(gap).max() <= _CONSISTENT * jnp.abs(violation).max() + eps ** (_WIDTH / 2) * radius,
+        doubt=_doubt(programme, found, free, jnp.abs(start / units) + jnp.abs(found.move)),
+        is_consistent=found.is_feasible,
+        is_regular=found.is_isolated & (jnp.abs(change).max() <= _STEADY),
+        is_ray=found.is_feasible & is_straight & ~(would_stop & (jnp.abs(found.move) > noise_in(length, eps))).any(),
+        is_stuck=~found.is_feasible & (distance >= (1 - faint(eps)) * jnp.abs((start - before) / units).sum()),
+        is_contradictory=~found.is_feasible & found.is_finished & is_out,
     )
+
+
+def _scaled(
+    model: Expansion, box: ElasticBox, start: Array, units: Array, radius: Array, has_ridges: bool
+) -> tuple[Programme, Array, Array]:
+    """The programme for the variables and rows in their units, its largest slope, and its largest curvature."""
+    size, eps, stops = len(model.x), _tree.epsilon(start), stops_of(box, start, units)
+    unit, weight = units[:size], units * box.l1
+    jacobian, slope = model.jacobian * unit[None] / units[size:, None], unit * model.grad
+    hessian = unit[:, None] * model.hessian * unit[None]
+    if has_ridges:
+        ridges, pulls = box.l2 * units**2, box.l2 * units * start
+        hessian += matmul(jacobian.T * ridges[None, size:], jacobian) + ridges[:size, None] * np.eye(
+            size, dtype=unit.dtype
+        )
+        slope += pulls[:size] + matmul(pulls[size:], jacobian)
+    pull, curvature = jnp.maximum(jnp.abs(slope).max(), weight.max()), jnp.abs(hessian).sum(1).max()
+    stiffness = jnp.maximum(curvature, pull / radius)
+    stiffness = jnp.where(stiffness > 0, stiffness, 1)
+    # A slope of mere rounding leads the way down from a saddle on a bound.
+    tilt = jnp.where(stops[2, :size] > 0, -eps, eps) * (pull + eps * stiffness * radius)
+    slope += jnp.where(_flat.diagonal(hessian) < 0, tilt, 0)
+    violation = jnp.maximum(jnp.maximum(stops[0], -stops[2]), 0).max()
+    slack = _CONSISTENT * violation + noise_in(_summands(jacobian, jnp.abs(start / units)).max(), eps)
+    penalty, least = stiffness * radius / eps**_PENALTY, stiffness * eps**_LEAST_CURVATURE
+    return Programme(hessian, slope, jacobian, stops, weight, penalty, slack, least), pull, curvature
+
+
+def _summands(jacobian: Array, sizes: Array) -> Array:
+    """The size of what each row adds up, from those of the variables and the rows."""
+    return matmul(jnp.abs(jacobian), sizes[: jacobian.shape[1]]) + sizes[jacobian.shape[1] :]
+
+
+def _doubt(programme: Programme, found: Solution, free: Array, sizes: Array) -> Array:
+    """A bound on how far each variable moves if the slopes and the rows change in their last digits."""
+    hessian, jacobian, size = programme.hessian, programme.jacobian, len(free)
+    forces = matmul(jnp.abs(hessian), sizes[:size]) + matmul(jnp.abs(found.forces[size:]), jnp.abs(jacobian))
+    response = matmul(matmul(jnp.abs(free), forces + jnp.abs(programme.slope)), jnp.abs(free))
+    held = found.directions[:, :size] - matmul(matmul(matmul(found.directions[:, :size], hessian), free.T), free)
+    is_own = found.roles[:, None] == size + np.arange(len(jacobian), dtype=np.int32)[None]
+    response += matmul(jnp.where(is_own, _summands(jacobian, sizes)[None], 0).sum(1), jnp.abs(held))
+    return last_digits(_tree.epsilon(sizes)) * (sizes[:size] + response)

@@ -22,7 +22,7 @@ from agdjax.prox._simplex import Simplex
 from agdjax.prox._term import ElasticBox, Term
 
 # Each variable is freed about once. Beyond this many iterations for each, rounding has made the method cycle.
-_PIVOTS_PER_VARIABLE = 6
+PIVOTS_PER_VARIABLE = 6
 
 
 class _Basis(NamedTuple):
@@ -56,31 +56,51 @@ def is_smooth(box: ElasticBox) -> bool:
     return _is_constant(box.l1, 0) and _is_constant(box.lower, -np.inf) and _is_constant(box.upper, np.inf)
 
 
+def has_ridge(box: ElasticBox) -> bool:
+    """Whether it may have."""
+    return not _is_constant(box.l2, 0)
+
+
 def _is_constant(part: Any, number: float) -> bool:
     return isinstance(part, float) and part == number
 
 
 def lowest_point(
     box: ElasticBox, matrix: Array, start: Array, grad: Array, units: Array, wanted: Array
-) -> tuple[Array, Array, Array]:
-    """The minimiser, the scaled move to it, and the rise of the term on the way. Only `matrix` is scaled."""
-    if not _is_constant(box.l2, 0):
+) -> tuple[Array, Array]:
+    """The minimiser, and the rise of the term on the way. Only `matrix` is scaled."""
+    if has_ridge(box):
         matrix = jnp.where(np.eye(len(matrix), dtype=bool), matrix + (box.l2 * units * units)[None], matrix)
     slope = units * (grad + box.l2 * start)
     if is_smooth(box):
-        move = _free_move(matrix, slope)
-        end = start + units * move
+        end = start + units * _free_move(matrix, slope)
     else:
-        # A variable with no weight has no kink to stop at.
-        kink = jnp.where(box.l1 > 0, jnp.clip(0.0, box.lower, box.upper), box.lower)
-        places = [jnp.zeros_like(start) + place for place in (box.lower, kink, box.upper)]
-        stops = (_loops.stack(places) - start[None]) / units[None]
-        move = best_move(matrix, slope, units * box.l1, stops, wanted)
-        end = start + units * move
-        for stop, place in zip(stops, places, strict=True):
-            end = jnp.where(move == stop, place, end)
-    rises = box.l1 * (jnp.abs(end) - jnp.abs(start)) + box.l2 / 2 * (end - start) * (end + start)
-    return end, move, rises.sum()
+        move = best_move(matrix, slope, units * box.l1, stops_of(box, start, units), wanted)
+        end = end_of(box, start, units, move)
+    return end, rise_of(box, start, end)
+
+
+def _places(box: ElasticBox, like: Array) -> list[Array]:
+    # A variable with no weight has no kink to stop at.
+    kink = jnp.where(box.l1 > 0, jnp.clip(0.0, box.lower, box.upper), box.lower)
+    return [jnp.zeros_like(like) + place for place in (box.lower, kink, box.upper)]
+
+
+def stops_of(box: ElasticBox, start: Array, units: Array) -> Array:
+    """The scaled moves to the lower bounds, the kinks and the upper bounds."""
+    return (_loops.stack(_places(box, start)) - start[None]) / units[None]
+
+
+def end_of(box: ElasticBox, start: Array, units: Array, move: Array) -> Array:
+    """Where a scaled move leads. One that equals a stop ends exactly there."""
+    end = start + units * move
+    for stop, place in zip(stops_of(box, start, units), _places(box, start), strict=True):
+        end = jnp.where(move == stop, place, end)
+    return end
+
+
+def rise_of(box: ElasticBox, start: Array, end: Array) -> Array:
+    return (box.l1 * (jnp.abs(end) - jnp.abs(start)) + box.l2 / 2 * (end - start) * (end + start)).sum()
 
 
 def lowest_on_simplex(matrix: Array, start: Array, grad: Array, units: Array, wanted: Array) -> Array:
@@ -117,13 +137,13 @@ def best_move(matrix: Array, slope: Array, weight: Array, stops: Array, wanted: 
         floor, ceiling = jnp.where(is_above, kink, low), jnp.where(is_above, high, kink)
         force = jnp.where(is_above, -slope - weight, weight - slope)
         may_move = ~is_free & (jnp.where(force > 0, move < ceiling, move > floor)) & (pivots_left > 0)
-        descent, driver = _least(jnp.where(may_move, -jnp.abs(force), 0))
+        descent, driver = least_entry(jnp.where(may_move, -jnp.abs(force), 0))
 
         sign, row, is_driver = jnp.sign(take(force, driver)), take(tableau, driver), indices == driver
         curvature = jnp.maximum(take(row, driver), least * take(take(matrix, driver), driver))
         path = sign * jnp.where(is_driver, 1, jnp.where(is_free, -row, 0))
         wall = jnp.where(path > 0, ceiling, floor)
-        room, blocker = _least(_tree.ratio(wall - move, path, jnp.inf))
+        room, blocker = least_entry(_tree.ratio(wall - move, path, jnp.inf))
 
         goes_on, is_blocked = descent < 0, room * curvature <= -descent
         length = jnp.where(goes_on, jnp.where(is_blocked, room, -descent / curvature), 0)
@@ -136,7 +156,7 @@ def best_move(matrix: Array, slope: Array, weight: Array, stops: Array, wanted: 
             jnp.where(goes_on, pivots_left - 1, 0),
         )
 
-    zeros, pivots = jnp.zeros_like(slope), jnp.where(wanted, jnp.int32(_PIVOTS_PER_VARIABLE * len(slope)), 0)
+    zeros, pivots = jnp.zeros_like(slope), jnp.where(wanted, jnp.int32(PIVOTS_PER_VARIABLE * len(slope)), 0)
     start = _loops.as_carry(_Basis(matrix, _loops.stack([zeros, slope, zeros]), pivots), lambda: (weight, stops))
     # An instance that has finished stands still, which spares a batch the selection of its whole carry.
     return _loops.while_loop(lambda basis: _loops.batch_max(basis.pivots_left) > 0, iterate, start).rows[0]
@@ -163,7 +183,7 @@ def _sweep(tableau: Array, pivot: Array, diagonal: Array) -> Array:
     return jnp.where(is_pivot[:size, None] | is_pivot[None], 0, tableau) - row[:size, None] * factor[None]
 
 
-def _least(values: Array) -> tuple[Array, Array]:
+def least_entry(values: Array) -> tuple[Array, Array]:
     """The least entry and its index, from one kernel."""
 
     def lesser(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:

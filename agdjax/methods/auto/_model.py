@@ -77,7 +77,7 @@ def step(problem: Problem, state: State) -> State:
     elif box is None:
         target, penalty = _model_descent.descend(problem, matrix, x, grad, unit, is_new)
     else:
-        end, _, penalty = lowest_point(box, matrix, *flat, is_new)
+        end, penalty = lowest_point(box, matrix, *flat, is_new)
         target = _flat.unflatten(end, x)
     query = _vector.where(is_new, target, Vector.of(state.query))
     line = memory.line._replace(penalty=jnp.where(is_new, penalty, memory.line.penalty))

@@ -1,0 +1,246 @@
+"""The exact minimiser of a quadratic in d plus a piecewise linear function of each entry of z = (d, Jd).
+
+An active-set method with conjugate directions (Best, 1984). It keeps a basis of n directions in z. A *held* one moves
+one entry that sits on a break, and none of the others that do. The *free* ones move no such entry, and are orthonormal
+in the Hessian, so a Newton step among them is two products. An iteration takes that step, and minimises along one more
+direction, the *driver*. That becomes free, unless some entry meets a break first. The Jacobian is never squared.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from agdjax._base import _loops, _tree, _vector
+from agdjax._base._cholesky import inverse_factor
+from agdjax._base._loops import take
+from agdjax._base._tree import matmul
+from agdjax._curvature._noise import faint, last_digits, noise_in
+from agdjax.methods.auto._active_set import PIVOTS_PER_VARIABLE, least_entry
+
+# What a direction is, unless it is the index of the entry that it holds.
+FREE, _DRIVER = -1, -2
+# Where an entry is: on one of the pieces between and beyond its three breaks, or held.
+_BELOW, _LEFT, _RIGHT, _ABOVE, _HELD = range(5)
+# An entry that moves by less than ε to this power of the largest depends on the held ones, and stops nothing.
+_LEAST_RATE = 0.75
+
+
+class Programme(NamedTuple):
+    hessian: Array
+    slope: Array
+    jacobian: Array
+    breaks: Array  # the rows low ≤ kink ≤ high. Those of d are finite, and low ≤ 0 ≤ high there
+    weight: Array  # of |z − kink|
+    penalty: Array  # the slope beyond low and high, for the entries of Jd
+    slack: Array  # a violation that is accepted, beside the move's rounding
+    least_curvature: Array  # stands in where there is none, so that a slope of mere rounding leads nowhere
+
+
+class Solution(NamedTuple):
+    move: Array  # z. An entry that is held equals its break exactly
+    forces: Array  # the subgradient of each entry's function that balances the quadratic
+    directions: Array
+    roles: Array  # of each direction
+    is_finished: Array
+    is_feasible: Array
+    is_isolated: Array  # it is both, every free direction curves up, and every held entry is pushed against its break
+
+
+class _Basis(NamedTuple):
+    directions: Array
+    roles: Array
+    move: Array
+    pieces: Array
+    is_curved: Array  # every direction that was freed
+    pivots_left: Array
+
+
+def solve(programme: Programme, wanted: Array) -> Solution:
+    """A Hessian that is not positive gives a local minimiser."""
+    return _solve(wanted, *programme)
+
+
+@_loops.with_free_sharding
+def _solve(wanted: Array, *arrays: Array) -> Solution:
+    programme = Programme(*arrays)
+    end = _descend(*_first_basis(programme), wanted, *programme)
+    is_feasible = ~_is_outside(end.pieces).any()
+    own, entries = _relaxed(programme, end.move, is_feasible), np.arange(len(end.move), dtype=np.int32)
+    pull = _pull(own, end.move, end.pieces)
+    rates, sizes = matmul(end.directions, pull), matmul(jnp.abs(end.directions), jnp.abs(pull))
+    is_loose = (end.roles >= 0) & ~(_urges(own, end, rates)[0] < -faint(_tree.epsilon(pull)) * sizes)
+    forces = _piece_slopes(own, end.pieces) - jnp.where(end.roles[:, None] == entries[None], rates[:, None], 0).sum(0)
+    is_finished = end.pivots_left == 0
+    is_isolated = is_finished & is_feasible & end.is_curved & ~is_loose.any()
+    return Solution(end.move, forces, end.directions, end.roles, is_finished, is_feasible, is_isolated)
+
+
+@_loops.in_turn_on_cpu
+def _descend(*arrays: Array) -> _Basis:
+    """From a basis, whether it is wanted, and the programme."""
+    count = len(_Basis._fields)
+    first, wanted, programme = _Basis(*arrays[:count]), arrays[count], Programme(*arrays[count + 1 :])
+    pivots = jnp.where(wanted, jnp.int32(PIVOTS_PER_VARIABLE * len(first.move)), 0)
+
+    def phase(number: Array, basis: _Basis) -> _Basis:
+        """The second accepts slight violations, as of rows that repeat others, so that the forces are true ones."""
+        (low, _, high), is_outside, is_free = programme.breaks, _is_outside(basis.pieces), basis.roles == FREE
+        slack = programme.slack + noise_in(jnp.abs(basis.move).max(), _tree.epsilon(low))
+        relaxes = (number > 0) & is_outside.any() & (jnp.maximum(low - basis.move, basis.move - high).max() <= slack)
+        goes_on = (number == 0) | relaxes
+        # The slopes are new to the free directions. A driver makes the next iteration take a step.
+        is_first = np.arange(len(is_free), dtype=np.int32) == least_entry(jnp.where(is_free, 0.0, 1.0))[1]
+        basis = basis._replace(
+            roles=jnp.where(goes_on & is_first & is_free, _DRIVER, basis.roles),
+            pieces=jnp.where(is_outside & relaxes, jnp.clip(basis.pieces, _LEFT, _RIGHT), basis.pieces),
+            pivots_left=jnp.where(goes_on & (basis.pivots_left >= 0), pivots, basis.pivots_left),
+        )
+        own = _relaxed(programme, basis.move, relaxes)
+        return _loops.while_loop(lambda now: now.pivots_left > 0, lambda now: _iterate(own, now), basis)
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), phase, _loops.as_carry(first, lambda: arrays))
+
+
+def _is_outside(pieces: Array) -> Array:
+    return (pieces == _BELOW) | (pieces == _ABOVE)
+
+
+def _relaxed(programme: Programme, move: Array, is_final: Array) -> Programme:
+    """With a penalty for each entry, which is infinite once the bounds have made room for `move`."""
+    low, kink, high = programme.breaks
+    is_hard = is_final | (np.arange(len(low)) < len(programme.slope))
+    breaks = jnp.where(
+        is_final, _loops.stack([jnp.minimum(low, move), kink, jnp.maximum(high, move)]), programme.breaks
+    )
+    return programme._replace(breaks=breaks, penalty=jnp.where(is_hard, jnp.inf, programme.penalty))
+
+
+def _first_basis(programme: Programme) -> _Basis:
+    """The variables on no break are free if the Hessian allows that. Otherwise they are held where they are."""
+    hessian, (low, kink, high), size = programme.hessian, programme.breaks, len(programme.slope)
+    identity, is_loose = np.eye(size, dtype=hessian.dtype), (programme.breaks[:, :size] != 0).all(0)
+    factor = inverse_factor(jnp.where(is_loose[:, None] & is_loose[None], hessian, identity))[:size]
+    roundings = noise_in(matmul(factor**2, jnp.abs(hessian).sum(1)), _tree.epsilon(hessian))
+    is_free = is_loose & (~is_loose | (roundings < 1)).all()
+    factor, pieces = jnp.where(is_free[:, None], factor, identity), jnp.where(kink > 0, _LEFT, _RIGHT)
+    pieces = jnp.where(low > 0, _BELOW, jnp.where(high < 0, _ABOVE, pieces)).astype(jnp.int32)
+    return _Basis(
+        # `vmap` cannot concatenate a constant to a batch on an Explicit mesh.
+        directions=matmul(
+            factor, jnp.pad(programme.jacobian.T, [(0, 0), (size, 0)]) + np.eye(size, len(low), 0, low.dtype)
+        ),
+        roles=jnp.where(is_free, FREE, np.arange(size, dtype=np.int32)),
+        move=jnp.zeros_like(low),
+        pieces=jnp.where(jnp.pad(~is_free, (0, len(low) - size)), _HELD, pieces),
+        is_curved=jnp.asarray(True),
+        pivots_left=jnp.zeros((), jnp.int32),
+    )
+
+
+def _by_piece(pieces: Array, *values: Array | float) -> Array:
+    """Zero for an entry that is held."""
+    return functools.reduce(jnp.add, (jnp.where(pieces == piece, value, 0) for piece, value in enumerate(values)))
+
+
+def _piece_slopes(programme: Programme, pieces: Array) -> Array:
+    return _by_piece(pieces, -programme.penalty, -programme.weight, programme.weight, programme.penalty)
+
+
+def _pull(programme: Programme, move: Array, pieces: Array) -> Array:
+    """The gradient in z, but for the held entries' own functions."""
+    size = len(programme.slope)
+    smooth = programme.slope + matmul(programme.hessian, move[:size])
+    return jnp.pad(smooth, (0, len(move) - size)) + _piece_slopes(programme, pieces)
+
+
+def _urges(programme: Programme, basis: _Basis, rates: Array) -> tuple[Array, Array, Array]:
+    """For each held direction: the steeper descent of its two ways, the piece there, and whether it is on no break."""
+    table = _loops.stack([basis.move, *programme.breaks, programme.weight, programme.penalty])
+    entries = jnp.maximum(basis.roles, 0)
+    place, *breaks, weight, penalty = table.at[:, entries].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    upper = functools.reduce(jnp.add, ((place >= stop).astype(jnp.int32) for stop in breaks))
+    lower = functools.reduce(jnp.add, ((place > stop).astype(jnp.int32) for stop in breaks))
+    own = programme._replace(weight=weight, penalty=penalty)
+    up, down = -rates - _piece_slopes(own, upper), rates + _piece_slopes(own, lower)
+    return jnp.maximum(up, down), jnp.where(up > down, upper, lower), upper == lower
+
+
+def _iterate(programme: Programme, basis: _Basis) -> _Basis:
+    directions, roles, move, pieces, is_curved, pivots_left = basis
+    hessian, (low, kink, high), size, eps = programme.hessian, programme.breaks, len(roles), _tree.epsilon(move)
+    slots, entries, is_free = np.arange(size, dtype=np.int32), np.arange(len(move), dtype=np.int32), roles == FREE
+
+    # The driver is the last one, or a direction that no break holds, or the steepest.
+    pull = _pull(programme, move, pieces)
+    rates = matmul(directions, pull)
+    urges, sides, is_loose = _urges(programme, basis, rates)
+    ranks = jnp.where(is_free, jnp.inf, jnp.where(is_loose, -jnp.finfo(move.dtype).max, -urges))
+    rank, driver = least_entry(jnp.where(roles == _DRIVER, -jnp.inf, ranks))
+    own, is_released = take(directions, driver), entries == take(roles, driver)
+    goes_on = -rank > last_digits(eps) * matmul(jnp.abs(own), jnp.abs(pull))
+    pieces = jnp.where(goes_on & is_released, take(sides, driver), pieces)
+
+    bends = jnp.where(is_free, matmul(directions, jnp.pad(matmul(hessian, own[:size]), (0, len(own) - size))), 0)
+    path = own - matmul(bends, directions)
+    path /= jnp.abs(path).max()
+    parts = path[:size] * matmul(hessian, path[:size]), path[:size] ** 2 * jnp.abs(hessian).sum(1)
+    curvature, scale = _vector.reduce(sums=list(map(_vector.Vector, parts)))
+    rate = matmul(path, pull + jnp.where(is_released, _piece_slopes(programme, pieces), 0))
+    curves_up = curvature > noise_in(scale, eps)
+    firm = jnp.where(curves_up, curvature, programme.least_curvature)
+    beyond = 2 * len(move) * (high - low)[:size].max()
+    length = jnp.where(curvature < -faint(eps) * scale, beyond, jnp.minimum(jnp.abs(rate) / firm, beyond))
+    step = jnp.where(rate > 0, -length, length) * path - matmul(jnp.where(is_free, rates, 0), directions)
+    step = jnp.where(goes_on & (pieces != _HELD), step, 0)
+
+    floor, ceiling = _by_piece(pieces, -jnp.inf, low, kink, high), _by_piece(pieces, low, kink, high, jnp.inf)
+    wall, counts = jnp.where(step > 0, ceiling, floor), jnp.abs(step) > eps**_LEAST_RATE * jnp.abs(step).max()
+    room, blocker = least_entry(_tree.ratio(wall - move, jnp.where(counts, step, 0), jnp.inf))
+    is_blocked = room <= 1
+    is_stopped = is_blocked & (entries == blocker)
+    ahead = jnp.where(pieces == _HELD, move, jnp.clip(move + jnp.minimum(room, 1) * step, floor, ceiling))
+
+    directions, holder, successor = _holding(directions, is_free & is_blocked, is_blocked, path, blocker)
+    own = jnp.where(is_blocked, holder, jnp.where(goes_on, path * jax.lax.rsqrt(firm), own))
+    roles = jnp.where(is_blocked & is_free & (slots == successor), _DRIVER, roles)
+    return _Basis(
+        directions=_put(directions, own, driver),
+        roles=jnp.where(goes_on & (slots == driver), jnp.where(is_blocked, blocker, FREE), roles),
+        move=jnp.where(is_stopped, wall, ahead),
+        pieces=jnp.where(is_stopped, _HELD, pieces),
+        is_curved=is_curved & (curves_up | is_blocked | ~goes_on),
+        # Running out ends below zero.
+        pivots_left=jnp.where(goes_on, jnp.where(pivots_left > 1, pivots_left - 1, -1), 0),
+    )
+
+
+def _holding(
+    directions: Array, is_free: Array, is_blocked: Array, path: Array, blocker: Array
+) -> tuple[Array, Array, Array]:
+    """The directions once they leave `blocker` alone, one that moves it, and the free one that is the next driver.
+
+    A reflection gathers all that the free directions move the blocker into one of them. That and the path span a plane,
+    in which the next driver is the way that leaves the blocker alone.
+    """
+    column = jax.lax.dynamic_index_in_dim(directions, blocker, 1, keepdims=False, allow_negative_indices=False)
+    shares, rate = jnp.where(is_free, column, 0), take(path, blocker)
+    successor, total = least_entry(jnp.where(is_free, -jnp.abs(shares), 1))[1], jnp.sqrt(matmul(shares, shares))
+    is_successor = is_free & (np.arange(len(is_free), dtype=np.int32) == successor)
+    shares = _tree.ratio(shares, total, is_successor.astype(total.dtype))
+    gathered, lead, old = matmul(shares, directions), take(shares, successor), take(directions, successor)
+    mirror = (gathered + jnp.sign(lead) * old) / (1 + jnp.abs(lead))
+    # The shorter of the two magnifies rounding less.
+    takes_path = jnp.abs(rate) * jnp.abs(gathered).max() >= total
+    holder = _tree.ratio(jnp.where(takes_path, path, gathered), jnp.where(takes_path, rate, total))
+    moves = jnp.where(is_blocked & ~is_free, column, 0)
+    rest = directions - shares[:, None] * mirror[None] - moves[:, None] * jnp.where(is_blocked, holder, 0)[None]
+    following = jnp.where(lead != 0, rate * gathered - total * path, take(rest, successor))
+    return _put(rest, following, successor), holder, successor
+
+
+def _put(matrix: Array, row: Array, index: Array) -> Array:
+    return jax.lax.dynamic_update_slice_in_dim(matrix, row[None], index, 0, allow_negative_indices=False)
