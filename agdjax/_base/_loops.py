@@ -14,6 +14,9 @@ from agdjax._base._tree import PyTree
 
 Carry = TypeVar("Carry")
 
+# A pass over so many entries repays sharing it between threads.
+_LEAST_FOR_THREADS = 2**18
+
 
 @jax.custom_batching.custom_vmap
 def batch_max(value: Array) -> Array:
@@ -164,7 +167,7 @@ def computed_once(choice: Array) -> Array:
 
 
 def compiled_apart(value: Array) -> Array:
-    """A scalar, from a sort. XLA makes one kernel of a loop that has none, and a long one compiles on a single core."""
+    """A scalar, from a sort. XLA may make one kernel of a loop that has none, to compile and run on a single core."""
     return jax.lax.sort(stack([value, value]))[0]
 
 
@@ -192,6 +195,10 @@ def while_loop(proceeds: Callable[[Carry], Any], body: Callable[[Carry], Carry],
     for index, leaf in enumerate(leaves):
         groups.setdefault(jnp.result_type(leaf) if jnp.ndim(leaf) == 0 else index, []).append(index)
 
+    def goes_on(packed: list[Array]) -> Any:
+        is_large = max(map(jnp.size, leaves)) >= _LEAST_FOR_THREADS
+        return compiled_apart(proceeds(unpack(packed))) if is_large else proceeds(unpack(packed))
+
     def pack(carry: Carry) -> list[Array]:
         leaves = jax.tree.leaves(carry)
         return [stack([leaves[i] for i in group]) if group[1:] else leaves[group[0]] for group in groups.values()]
@@ -202,4 +209,4 @@ def while_loop(proceeds: Callable[[Carry], Any], body: Callable[[Carry], Carry],
             leaves.update(zip(group, jnp.unstack(array) if group[1:] else [array], strict=True))
         return jax.tree.unflatten(structure, [leaves[index] for index in sorted(leaves)])
 
-    return unpack(jax.lax.while_loop(lambda p: proceeds(unpack(p)), lambda p: pack(body(unpack(p))), pack(start)))
+    return unpack(jax.lax.while_loop(goes_on, lambda packed: pack(body(unpack(packed))), pack(start)))

@@ -130,7 +130,7 @@ def newton_step(hessian: Map, rows: Vector, face: Face, precondition: Map, limit
             ending=ending.astype(jnp.int32),
         )
 
-    zeros, zero, none = _vector.apply(jnp.zeros_like, mapping), jnp.zeros_like(largest), jnp.zeros((), jnp.int32)
+    zeros, zero, none = 0 * downhill, jnp.zeros_like(largest), jnp.zeros((), jnp.int32)
     peak = jnp.where(largest > 0, zero + jnp.inf, zero)
     no_step = zeros, zeros, zero
     start = _Iterate(no_step, no_step, zeros, downhill, zero, peak, peak, none, none + _GOES_ON)

@@ -1,7 +1,7 @@
 """The evidence for the success test: a survey at x and, where that leaves a doubt, at other points."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -34,7 +34,23 @@ class _Tour(NamedTuple):
     place: Array  # that is next
     move: Vector  # to it, from the point that was surveyed
     swing: Array  # by how much f + h changes onward
-    is_plateau: Array  # if it is level there
+    may_be_plateau: Array
+
+
+class _Way(NamedTuple):
+    faded: Vector  # the part of the way so far that may be a tail
+    has_faded: Array  # whether that counts
+    is_followed: Array  # by the Newton step
+    is_lost: Array  # a variable has lost all the curvature that it had, or outgrown its start
+    is_flat: Array  # f has neither slope nor curvature
+
+
+class _Comparison(NamedTuple):
+    is_steady: Vector  # this and the next are as in `Look`, after the Newton step
+    error: Array
+    rise: Array  # of f + h, in size and with its noise
+    turn: Array  # of the slope of f along the move, in size
+    is_level: Array  # the far point is where the move was meant to lead, and no higher
 
 
 def examine(
@@ -46,35 +62,34 @@ def examine(
     is_free: Vector | bool,
     eps: float,
 ) -> Finding:
-    """The visits are one loop, so that f is compiled once. Of all but one they keep only the comparison with it."""
+    """The visits are one loop, so that f is compiled once. It holds one survey, and compares the other points to it."""
     term, blank, none = problem.prox, blank_survey(problem, x, effort.unit), jnp.zeros((), jnp.int32)
 
     def visit(tour: _Tour) -> _Tour:
         old, place, near = tour.found, tour.place, tour.found.survey.point
         site = term._project_by_block((Vector.of(near.x) + tour.move).like(x), (near.unit * near.unit).tree)
         far, curvature = sample_at(problem, _tree.where(place == _HERE, x, site), effort.unit)
-        is_steady, error, rise, turn, is_level = _compare(old.survey, far, tour.move, eps)
-        is_level &= place == _ONWARD
-        is_tail = (place == _BACK) & (turn > _LOPSIDED * tour.swing + faint(eps) * records.fall(near))
+        seen = _compare(old.survey, far, tour.move, eps)
+        is_level = (place == _ONWARD) & seen.is_level
+        is_tail = (place == _BACK) & (seen.turn > _LOPSIDED * tour.swing + faint(eps) * records.fall(near))
 
         # No relative test passes on the way to the origin, so it takes the place of x if it is a solution and no worse.
         is_beaten = old.survey.newton.is_solved & (near.objective <= far.objective)
-        is_new = _loops.computed_once((place == _ORIGIN) | ((place == _HERE) & ~is_beaten) | (is_level & is_tail))
-        sample, is_own = _tree.where(is_new, far, Sample(*near.sampled)), is_new & (place == _HERE)
-        # Only an origin that is exactly stationary needs a Newton step.
-        threshold = jnp.where(is_own, effort.near, jnp.where(is_new, 0, -1))
-        own = effort._replace(near=threshold, products=jnp.where(is_own, effort.products, 0))
-        way = _vector.where(records.is_first, 0.5 * Vector.of(sample.x), Vector.of(sample.x) - Vector.of(records.start))
-        new = survey_of(term, sample, curvature, own, way)
+        # Reading `is_tail` here ends the comparison before the old sample is overwritten, which spares a copy of it.
+        is_new = _loops.computed_once((place <= _HERE) & ~is_beaten & ~is_tail)
+        sample = _tree.where(is_new, far, Sample(*near.sampled))
+        # What has not moved is taken to have come from halfway to the origin.
+        start = _vector.where(records.is_first, 0.5 * Vector.of(sample.x), Vector.of(records.start))
+        new = survey_of(term, sample, curvature, _effort_at(place, is_new, effort), Vector.of(sample.x) - start)
         here = _tree.where(is_new, new, old.survey)._replace(point=new.point)
 
-        faded, has_faded, is_followed, is_lost, is_flat = _faded_way(here, records, is_free, eps)
-        is_one_sided = (old.look.is_one_sided & ~is_new) | is_tail | (is_level & tour.is_plateau)
-        look = _tree.where(place == _AHEAD, Look(is_steady, error, is_tail), old.look)
-        look = look._replace(is_one_sided=is_one_sided | (is_lost & here.newton.is_singular))
+        way = _faded_way(here, records, is_free, eps)
+        is_plateau = (is_level & tour.may_be_plateau) | (way.is_lost & here.newton.is_singular)
+        look = _tree.where(place == _AHEAD, Look(seen.is_steady, seen.error, is_tail), old.look)
+        look = look._replace(is_one_sided=(old.look.is_one_sided & ~is_new) | is_tail | is_plateau)
         is_success = judge(here, look)
 
-        may_be_tail = has_faded & (is_success | (is_followed & records.has_little_to_gain(here, eps)))
+        may_be_tail = way.has_faded & (is_success | (way.is_followed & records.has_little_to_gain(here, eps)))
         following = first_of(
             (place == _ORIGIN, _HERE),
             ((place < _AHEAD) & here.newton.is_solved & ~is_success, _AHEAD),
@@ -82,11 +97,13 @@ def examine(
             (is_level, _BACK),
         )
         following = _loops.compiled_apart(following)
-        move = _vector.where(following == _AHEAD, sample.unit * here.newton.move, faded)
+        move = _vector.where(following == _AHEAD, sample.unit * here.newton.move, way.faded)
         gradients = old.gradients + 1 + far.products + new.newton.products
         found = Finding(here, look, is_success, is_tail, old.visits + 1, gradients)
-        is_plateau = is_lost | (is_flat & (not is_affine(problem, x)))
-        return _Tour(found, following, _vector.where(following == _BACK, -move, move), rise + turn, is_plateau)
+        may_be_plateau = way.is_lost | (way.is_flat & (not is_affine(problem, x)))
+        return _Tour(
+            found, following, _vector.where(following == _BACK, -move, move), seen.rise + seen.turn, may_be_plateau
+        )
 
     shrinkage, no = _SHRINKAGE if blank.is_dense else _SHRINKAGE**2, jnp.asarray(False)
     has_shrunk = shrinkage * _vector.reduce(maxima=[abs(Vector.of(x))])[0] < records.peak
@@ -95,12 +112,16 @@ def examine(
     return _loops.while_loop(lambda tour: tour.place >= 0, visit, first).found
 
 
-def _faded_way(survey: Survey, records: Records, is_free: Vector | bool, eps: float) -> tuple[Any, ...]:
-    """The part of the way so far that may be a tail, whether it counts, and whether the Newton step follows it. Then
-    whether a variable has lost all its curvature or outgrown its start, and whether f has no slope or curvature."""
+def _effort_at(place: Array, is_new: Array, effort: Effort) -> Effort:
+    """Beside x, only an origin that is exactly stationary needs a Newton step."""
+    is_full = is_new & (place == _HERE)
+    near = jnp.where(is_full, effort.near, jnp.where(is_new, 0, -1))
+    return effort._replace(near=near, products=jnp.where(is_full, effort.products, 0))
+
+
+def _faded_way(survey: Survey, records: Records, is_free: Vector | bool, eps: float) -> _Way:
     point, x, is_faded = survey.point, Vector.of(survey.point.x), records.is_faded(survey.point, eps) & is_free
     way = x - Vector.of(records.start)
-    # What has not moved is taken to have come from halfway to the origin.
     way = _vector.where(abs(way) > 0, way, 0.5 * x)
     faded = _vector.where(is_faded, way, point.unit * survey.flat_way)
     drift, has_shape = point.scaled(faded), (point.rows > 0) | (abs(point.grad) > 0)
@@ -112,12 +133,10 @@ def _faded_way(survey: Survey, records: Records, is_free: Vector | bool, eps: fl
     any_lost |= (point.peak * eps**_OUTGROWN > records.peak) & (records.peak > 0)
     # Where f + h is exactly zero the way has ended in a minimum, as a hinge's does.
     has_faded = (any_faded | (square > faint(eps) * travel**2)) & (point.objective != 0)
-    return faded, has_faded, _LOPSIDED * overlap**2 > survey.length**2 * square, any_lost & has_faded, ~any_shape
+    return _Way(faded, has_faded, _LOPSIDED * overlap**2 > survey.length**2 * square, any_lost & has_faded, ~any_shape)
 
 
-def _compare(survey: Survey, far: Sample, move: Vector, eps: float) -> tuple[Any, ...]:
-    """Which variables have the same curvature after `move`, and the error of the model's slope along it if it is the
-    Newton step. Then the changes of f + h and of the slope of f, and whether the far point is onward and no higher."""
+def _compare(survey: Survey, far: Sample, move: Vector, eps: float) -> _Comparison:
     near = survey.point
     moved, change = Vector.of(far.x) - Vector.of(near.x), move.inner(far.grad - near.grad)
     bends = _vector.ratio(abs(far.curvature - near.curvature), near.curvature)
@@ -131,4 +150,5 @@ def _compare(survey: Survey, far: Sample, move: Vector, eps: float) -> tuple[Any
     error = jnp.maximum(jnp.abs(error) - changes * (noise_in(1, eps) + jnp.minimum(bend, 1)), eps / 4 * first_slope)
     # Far out, the rounding of x shows in f too.
     noise, rise = noise_in(near.level**2, eps) + (eps * near.size) ** 2, far.objective - near.objective
-    return bends <= _STEADY, error, noise + jnp.abs(rise), jnp.abs(turn), (rise <= noise) & (2 * blockage <= drift)
+    is_level = (rise <= noise) & (2 * blockage <= drift)
+    return _Comparison(bends <= _STEADY, error, noise + jnp.abs(rise), jnp.abs(turn), is_level)

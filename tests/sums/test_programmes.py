@@ -1,0 +1,85 @@
+"""Small linear and quadratic programmes of every ending, in mixed units, beside SciPy's HiGHS."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import agdjax
+from agdjax import Status, prox
+from agdjax._solve._sums import _rounds, _shapes
+
+pytestmark = pytest.mark.filterwarnings("ignore::agdjax.ConvergenceWarning")
+SIZE, ROWS = 6, 8
+
+
+def solve(root, cost, matrix, least, most, lower, upper):
+    term = prox.box(lower, upper) + prox.composed(prox.box(least, most), lambda x: matrix @ x)
+    return agdjax.minimize(lambda x: jnp.sum((root @ x) ** 2) + cost @ x, jnp.zeros_like(cost), prox=term)
+
+
+def programme(seed):
+    """The data, the right status, and the optimal value of a linear one that has any."""
+    rng = np.random.default_rng(seed)
+    matrix, cost = rng.normal(size=(ROWS, SIZE)) * (rng.random((ROWS, SIZE)) < 0.6), rng.normal(size=SIZE)
+    root, side = rng.normal(size=(2, SIZE)) * (seed % 3 == 0), rng.normal(size=ROWS)
+    least, most = side - rng.choice([0, 1, np.inf], ROWS, p=[0.1, 0.1, 0.8]), side + rng.choice([0, 1, np.inf], ROWS)
+    lower, upper = rng.choice([0, -np.inf], SIZE), rng.choice([3, np.inf, np.inf], SIZE)
+
+    sides, bounds = np.r_[most, -least], np.c_[lower, upper]
+    rows, sides = np.r_[matrix, -matrix][np.isfinite(sides)], sides[np.isfinite(sides)]
+    is_feasible = scipy.optimize.linprog(0 * cost, rows, sides, bounds=bounds).success
+    ray = scipy.optimize.linprog(cost, rows, 0 * sides, root, np.zeros(2), np.where(np.isfinite(bounds), 0, [-1, 1]))
+    status = Status.INFEASIBLE if not is_feasible else Status.UNBOUNDED if ray.fun < -1e-9 else Status.SUCCESS
+    is_linear = status == Status.SUCCESS and not root.any()
+    value = scipy.optimize.linprog(cost, rows, sides, bounds=bounds).fun if is_linear else None
+
+    columns, weights = 10 ** rng.uniform(-1, 1, SIZE), 10 ** rng.uniform(-2, 2, ROWS)
+    scaled = root * columns, cost * columns, weights[:, None] * matrix * columns, weights * least, weights * most
+    return (*scaled, lower / columns, upper / columns), status, value
+
+
+def test_each_instance_of_a_batch_gets_its_own_ending():
+    data, statuses, values = zip(*map(programme, range(100)), strict=True)
+    result = jax.jit(jax.vmap(solve))(*map(np.stack, zip(*data, strict=True)))
+    assert result.status.tolist() == list(statuses) and len(set(statuses)) == 3
+    for found, value in zip(result.value, values, strict=True):
+        assert value is None or found == pytest.approx(value, rel=1e-8, abs=1e-8)
+    assert np.median(result.num_grad_evals) < 100
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_rounds_alone_take_no_point_of_a_ray_for_a_minimum(dtype, monkeypatch):
+    monkeypatch.setattr(_shapes, "is_small", lambda *_: False)
+    compiled = jax.jit(lambda *data: solve(*data).status)
+    rays = [data for data, status, _ in map(programme, range(150)) if status == Status.UNBOUNDED]
+    found = np.array([compiled(*map(dtype, data)) for data in rays])
+    assert len(rays) > 30 and (found != Status.SUCCESS).all() and (found == Status.UNBOUNDED).mean() > 0.7
+
+
+def test_a_distant_bound_ends_a_ray():
+    def solve(budget):
+        term = prox.nonnegative() + prox.composed(prox.box(-np.inf, budget), jnp.sum)
+        return agdjax.minimize(lambda x: -x[0] - 2 * x[1], np.zeros(2, np.float32), prox=term)
+
+    for budget in np.float32([1, 1e4, 1e8]):
+        result = solve(budget)
+        assert result.success and result.x.tolist() == pytest.approx([0, budget], rel=1e-6)
+
+
+def test_an_eager_call_whose_newton_steps_suffice_traces_no_inner_solver(monkeypatch):
+    monkeypatch.setattr(_rounds, "run_round", None)
+    disc = prox.composed(prox.box(-np.inf, 25.0), lambda x: x @ x)
+    result = agdjax.minimize(lambda x: jnp.sum((x - np.array([6, 8])) ** 2), np.ones(2), prox=disc)
+    assert result.success
+    np.testing.assert_allclose([*result.x, result.multipliers[0]], [3, 4, 1], rtol=1e-10)
+
+
+def test_steps_that_end_in_a_corner_of_least_violation_are_taken_back():
+    """Hock and Schittkowski's problem 63, whose linearised constraints contradict each other at the start."""
+    rows = prox.composed(prox.box(0.0, 0.0), lambda x: (np.array([8, 14, 7]) @ x - 56, x @ x - 25))
+    result = agdjax.minimize(
+        lambda x: 1000 - x @ x - x[1] ** 2 - x[0] * (x[1] + x[2]), np.full(3, 2.0), prox=prox.nonnegative() + rows
+    )
+    assert result.success and result.value == pytest.approx(961.7151721, rel=1e-8)
