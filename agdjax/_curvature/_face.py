@@ -10,7 +10,7 @@ from jax import Array
 
 from agdjax._base import _tree, _vector
 from agdjax._base._vector import Vector
-from agdjax._curvature._noise import faint, noise_in
+from agdjax._curvature._noise import faint, last_digits, noise_in
 from agdjax._curvature._products import NO_DERIVATIVE, by_differences
 from agdjax._curvature._units import Map, Slopes, scaled
 from agdjax.prox._term import Term, Zero
@@ -85,8 +85,9 @@ def face_at(term: Term, x: Vector, grad: Vector, unit: Vector, release: int = RE
     doubt = release * jnp.minimum(slope, faint(eps) * size)
     if term.is_separable:
         near, margin = visible_step(x, grad, steps), unit * doubt + 2 * eps * steps * abs(grad)
-        is_free_above = abs(prox(near + margin) - landing) >= abs(landing - prox(near - margin))
-        shifted = near + _vector.where(is_free_above, margin, -margin)
+        above, below = abs(prox(near + margin) - landing), abs(landing - prox(near - margin))
+        opening = _vector.where(above >= below, margin, -margin)
+        shifted, is_held = near + opening, ((above <= 0) & (below > 0)) | ((below <= 0) & (above > 0))
         linear = _linearize(prox, shifted)[1]
 
     skew = Vector(term._skew(unit.tree))
@@ -99,7 +100,12 @@ def face_at(term: Term, x: Vector, grad: Vector, unit: Vector, release: int = RE
         # user's may have a careless derivative, so it may correct the last digits only.
         pull = zeros if term.is_constraint else linear(_tree.zeros_like(x), -_tree.scalar(1, x)) / unit
         exact = mapping - jacobian(mapping) + (jacobian(unit * grad) + pull)
-        mapping = _vector.where(abs(exact - mapping) <= doubt + noise_in(size + steepness, eps), exact, mapping)
+        is_exact = abs(exact - mapping) <= doubt + noise_in(size + steepness, eps)
+        if term.is_separable:
+            # A slope that presses a freed variable against its stop promises a gain that no step has. Dropping more
+            # than rounding would leave a singular system with no solution.
+            is_exact &= ~(is_held & (exact.inner(opening) > 0) & (abs(exact) <= last_digits(eps) * size))
+        mapping = _vector.where(is_exact, exact, mapping)
 
     def response(u: Vector) -> Vector:
         return scaled(prox(aimed + unit * u) - landing, unit)
