@@ -17,6 +17,8 @@ from agdjax.prox._term import Term, Zero
 
 # In residuals. Among many variables some are always held so lightly, and each that is freed lengthens the Newton step.
 RELEASE = 2
+# Among so many, some are held by less than the rounding of x. Among fewer that is a tie, whose slope is noise.
+_MANY = 2**12
 
 
 class Face(NamedTuple):
@@ -101,7 +103,7 @@ def face_at(term: Term, x: Vector, grad: Vector, unit: Vector, release: int = RE
         pull = zeros if term.is_constraint else linear(_tree.zeros_like(x), -_tree.scalar(1, x)) / unit
         exact = mapping - jacobian(mapping) + (jacobian(unit * grad) + pull)
         is_exact = abs(exact - mapping) <= doubt + noise_in(size + steepness, eps)
-        if term.is_separable:
+        if term.is_separable and _vector.size(x) >= _MANY:
             # A slope that presses a freed variable against its stop promises a gain that no step has. Dropping more
             # than rounding would leave a singular system with no solution.
             is_exact &= ~(is_held & (exact.inner(opening) > 0) & (abs(exact) <= last_digits(eps) * size))

@@ -23,7 +23,7 @@ def programme(rng, kind, dtype=np.float64):
     low[:SIZE], high[:SIZE] = np.minimum(low[:SIZE], 0), np.maximum(high[:SIZE], 0)
     weight = rng.choice([0.0, 1.0], SIZE + ROWS)
     kink = np.where(weight > 0, np.clip(rng.integers(-1, 2, SIZE + ROWS), low, high), low)
-    parts = hessian, 3 * rng.normal(size=SIZE), jacobian, [low, kink, high], weight, PENALTY, 1e-4, 1e-5
+    parts = hessian, 3 * rng.normal(size=SIZE), jacobian, [low, kink, high], weight, PENALTY, 1e-4
     return Programme(*(np.asarray(part, dtype) for part in parts))
 
 
@@ -61,7 +61,7 @@ def test_contradictory_rows_are_violated_least():
 def test_a_line_of_solutions_is_not_isolated():
     def is_isolated(hessian):
         breaks = np.array([[-9, -9, 1], [-9, -9, 1], [9, 9, 1.0]])
-        parts = hessian, np.zeros(2), np.ones((1, 2)), breaks, np.zeros(3), 1e6, 0.0, 1e-8
+        parts = hessian, np.zeros(2), np.ones((1, 2)), breaks, np.zeros(3), 1e6, 0.0
         return compiled(Programme(*parts), True).is_isolated
 
     assert is_isolated(np.eye(2)) and not is_isolated(np.ones((2, 2)))

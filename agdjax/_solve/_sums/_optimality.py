@@ -48,7 +48,15 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    problem: Problem, rows: Rows, metric: Metric, x: PyTree, old: Vector, softness: Array, peak: Array, tol: Array
+    problem: Problem,
+    rows: Rows,
+    metric: Metric,
+    x: PyTree,
+    old: Vector,
+    softness: Array,
+    peak: Array,
+    tol: Array,
+    is_proven: Array | bool = False,
 ) -> Assessment:
     """`peak` is the largest `size` so far. A solution at the origin is judged by the rounding of that."""
     here, width, steps = Vector.of(x), softness * metric.rows, metric.steps(softness)
@@ -78,8 +86,9 @@ def assess(
     unrounded = rows.term._project((nearest + (image - nearest) * _vector.ratio(excess, error)).tree)
     drift = work + jnp.abs(rows.term._penalty(unrounded) - rows.term._penalty(nearest.tree))
     # Roundings add up over the rows. They excuse only so much of the value, unless they are all that there is of it.
+    # Newton steps end at a vertex, whose multipliers hide that.
     blur = jnp.abs(others - rows.term._penalty(nearest.tree))
-    blur = jnp.where(jnp.where(any_notable, blur, others) < _NEARLY_ALL * level, blur / _MOST_BLUR, 0)
+    blur = jnp.where(jnp.where(is_proven & ~any_notable, others, blur) < _NEARLY_ALL * level, blur / _MOST_BLUR, 0)
     drift = jnp.maximum(drift, blur)
     violation = jnp.maximum(worst, _tree.ratio(drift, level, jnp.where(drift > 0, jnp.inf, 0)))
 

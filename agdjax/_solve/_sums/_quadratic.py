@@ -37,7 +37,6 @@ class Programme(NamedTuple):
     weight: Array  # of |z − kink|
     penalty: Array  # the slope beyond low and high, for the entries of Jd
     slack: Array  # a violation that is accepted, beside the move's rounding
-    least_curvature: Array  # stands in where there is none, so that a slope of mere rounding leads nowhere
 
 
 class Solution(NamedTuple):
@@ -71,7 +70,7 @@ def _solve(wanted: Array, *arrays: Array) -> Solution:
     is_feasible = ~_is_outside(end.pieces).any()
     own, entries = _relaxed(programme, end.move, is_feasible), np.arange(len(end.move), dtype=np.int32)
     pull = _pull(own, end.move, end.pieces)
-    rates, sizes = matmul(end.directions, pull), matmul(jnp.abs(end.directions), jnp.abs(pull))
+    rates, sizes = matmul(end.directions, pull), matmul(jnp.abs(end.directions[:, : len(end.roles)]), _sizes(own, pull))
     is_loose = (end.roles >= 0) & ~(_urges(own, end, rates)[0] < -faint(_tree.epsilon(pull)) * sizes)
     forces = _piece_slopes(own, end.pieces) - jnp.where(end.roles[:, None] == entries[None], rates[:, None], 0).sum(0)
     is_finished = end.pivots_left == 0
@@ -157,6 +156,12 @@ def _pull(programme: Programme, move: Array, pieces: Array) -> Array:
     return jnp.pad(smooth, (0, len(move) - size)) + _piece_slopes(programme, pieces)
 
 
+def _sizes(programme: Programme, pull: Array) -> Array:
+    """Of what the gradient in d adds up."""
+    size = len(programme.slope)
+    return jnp.abs(pull[:size]) + matmul(jnp.abs(pull[size:]), jnp.abs(programme.jacobian))
+
+
 def _urges(programme: Programme, basis: _Basis, rates: Array) -> tuple[Array, Array, Array]:
     """For each held direction: the steeper descent of its two ways, the piece there, and whether it is on no break."""
     table = _loops.stack([basis.move, *programme.breaks, programme.weight, programme.penalty])
@@ -176,12 +181,12 @@ def _iterate(programme: Programme, basis: _Basis) -> _Basis:
 
     # The driver is the last one, or a direction that no break holds, or the steepest.
     pull = _pull(programme, move, pieces)
-    rates = matmul(directions, pull)
+    rates, sizes = matmul(directions, pull), _sizes(programme, pull)
     urges, sides, is_loose = _urges(programme, basis, rates)
     ranks = jnp.where(is_free, jnp.inf, jnp.where(is_loose, -jnp.finfo(move.dtype).max, -urges))
     rank, driver = least_entry(jnp.where(roles == _DRIVER, -jnp.inf, ranks))
     own, is_released = take(directions, driver), entries == take(roles, driver)
-    goes_on = -rank > last_digits(eps) * matmul(jnp.abs(own), jnp.abs(pull))
+    goes_on = -rank > last_digits(eps) * matmul(jnp.abs(own[:size]), sizes)
     pieces = jnp.where(goes_on & is_released, take(sides, driver), pieces)
 
     bends = jnp.where(is_free, matmul(directions, jnp.pad(matmul(hessian, own[:size]), (0, len(own) - size))), 0)
@@ -191,8 +196,10 @@ def _iterate(programme: Programme, basis: _Basis) -> _Basis:
     curvature, scale = _vector.reduce(sums=list(map(_vector.Vector, parts)))
     rate = matmul(path, pull + jnp.where(is_released, _piece_slopes(programme, pieces), 0))
     curves_up = curvature > noise_in(scale, eps)
-    firm = jnp.where(curves_up, curvature, programme.least_curvature)
-    beyond = 2 * len(move) * (high - low)[:size].max()
+    # Where there is no curvature some stands in: a faint one for a real slope, so that one of rounding leads nowhere.
+    span, summands = (high - low)[:size].max(), matmul(jnp.abs(path[:size]), sizes)
+    stand_in = (scale + summands / span) * jnp.where(jnp.abs(rate) > noise_in(summands, eps), faint(eps), 1)
+    firm, beyond = jnp.where(curves_up, curvature, jnp.where(stand_in > 0, stand_in, 1)), 2 * len(move) * span
     length = jnp.where(curvature < -faint(eps) * scale, beyond, jnp.minimum(jnp.abs(rate) / firm, beyond))
     step = jnp.where(rate > 0, -length, length) * path - matmul(jnp.where(is_free, rates, 0), directions)
     step = jnp.where(goes_on & (pieces != _HELD), step, 0)

@@ -25,6 +25,7 @@ from agdjax._solve._sums._lagrangian import Rows, augmented
 from agdjax._solve._sums._metric import Metric, power
 from agdjax._solve._sums._optimality import ASSESSMENT_COST, Assessment, assess
 from agdjax._solve._sums._penalty import FIRST_BUDGET, adapt
+from agdjax.methods.auto._active_set import flat_box
 
 # The inner test need only rule out a long way along low curvature, so its `tol` is up to this many times looser.
 _INNER_SLACK = 100
@@ -197,7 +198,15 @@ class Rounds:
         """What follows from the end of a round."""
         old, multipliers, no = outer.state, Vector(outer.state.multipliers), jnp.asarray(False)
         found = assess(
-            self.problem, self.rows, self.metric, inner.x, multipliers, old.softness, outer.measures.peak, self.tol
+            self.problem,
+            self.rows,
+            self.metric,
+            inner.x,
+            multipliers,
+            old.softness,
+            outer.measures.peak,
+            self.tol,
+            outer.is_proven,
         )
         # Where f is not convex a soft penalty lets it fall far out of the feasible set, and that round is taken back.
         has_escaped = (found.value < self._abyss(outer.measures.value)) & (found.remoteness > jnp.sqrt(self.tol))
@@ -287,7 +296,7 @@ class Rounds:
         is_met &= is_sound & (self.tol >= self.eps) & ~is_endless
         return Symptoms(
             is_invalid=~self.is_valid,
-            is_unbounded=is_endless & (remoteness <= jnp.sqrt(self.tol)),
+            is_unbounded=is_endless & (remoteness <= jnp.sqrt(self.tol)) & ~self._is_confined(),
             is_met=is_met,
             is_infeasible=found.is_contradictory & is_sound,
             is_non_finite=has_broken_down & ~is_endless,
@@ -299,6 +308,12 @@ class Rounds:
         """Whether x has gone so far that the slope which took it there is lost in its rounding."""
         is_lost = -measures.value * self.metric.softness < self.eps * measures.peak**2
         return is_lost & (measures.value < self._abyss(0)) & (measures.peak > BLOW_UP * self.metric.length)
+
+    def _is_confined(self) -> Array:
+        """Whether the exact term is known to bound every variable."""
+        if (box := flat_box(self.problem.prox, self.first.x)) is None:
+            return jnp.asarray(self.problem.prox.has_linear_oracle)
+        return jnp.isfinite(box.upper - box.lower).all()
 
     def work(self, inner: State) -> Array:
         return inner.num_grad_evals - self.first.inner.num_grad_evals

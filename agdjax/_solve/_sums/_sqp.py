@@ -1,7 +1,7 @@
 """Newton steps on x and the multipliers together, for a small sum: SQP with a trust region (Fletcher, 1987).
 
-A step must lower f + h + g plus the weighted violations. They can prove a regular minimum, and of affine rows
-a contradiction or an endless ray. From any other ending the rounds go on.
+A step must lower f + h + g plus the weighted violations. They can prove a regular minimum or a tail, and of
+affine rows a contradiction or an endless ray. From any other ending the rounds go on.
 """
 
 from collections.abc import Callable
@@ -17,9 +17,10 @@ from agdjax._core._problem import Problem
 from agdjax._core._result import Status
 from agdjax._curvature._noise import faint, noise_in
 from agdjax._curvature._products import is_quadratic
+from agdjax._solve._diagnosis import BLOW_UP
 from agdjax._solve._statuses import RUNNING, first_of
 from agdjax._solve._sums._lagrangian import Rows
-from agdjax._solve._sums._proofs import convergence
+from agdjax._solve._sums._proofs import convergence, is_levelling, stays_level
 from agdjax._solve._sums._subproblem import Expansion, Step, expand, minimiser
 from agdjax.methods.auto._active_set import flat_box
 from agdjax.prox._term import ElasticBox
@@ -54,6 +55,9 @@ class _Iterate(NamedTuple):
     is_corrected: Array
     has_ended: Array
     is_proven: Array
+    has_levelled: Array
+    highest: Array  # value
+    abyss: Array
     steps: Array
     trials: Array
 
@@ -103,39 +107,48 @@ def newton_steps(
 
         is_last, is_proven = convergence(model, new, old.model.x, start, unit, is_exact)
         is_hopeless = (new.is_stuck & step.is_stuck) | (new.is_contradictory & is_affine)
-        has_ended = is_last | is_hopeless | jnp.isnan(new.length) | (is_first & ~is_finite)
         steps = old.steps + (is_accepted & ~is_first).astype(jnp.int32)
         if watch is not None:
             steps += watch(point(model.x), steps, (steps > old.steps) & proceeds(old))
-        first = _tree.where(corrects, old.first, new)
-        verdicts = corrects, has_ended & ~corrects, is_proven
-        return _Iterate(model, y, weights, radius, new, first, *verdicts, steps, old.trials + 1)
+        # The start may have neither value nor slope, so the first step has a say in what is a great fall.
+        floor = jnp.where(steps <= 1, jnp.minimum(old.abyss, BLOW_UP * model.value), old.abyss)
+        highest = jnp.where(is_first, model.value, jnp.maximum(old.highest, model.value))
+        has_levelled = is_levelling(model, new, start, unit, highest, steps)
+        has_ended = is_last | is_hopeless | has_levelled | jnp.isnan(new.length) | (is_first & ~is_finite)
+        first, verdicts = _tree.where(corrects, old.first, new), (has_ended & ~corrects, is_proven, has_levelled)
+        return _Iterate(
+            model, y, weights, radius, new, first, corrects, *verdicts, highest, floor, steps, old.trials + 1
+        )
 
     def is_endless(now: _Iterate) -> Array:
-        return now.step.is_ray & (now.model.value < abyss / (faint(eps) if is_exact else eps)) & is_affine
+        return now.step.is_ray & (now.model.value < now.abyss / (faint(eps) if is_exact else eps)) & is_affine
 
     def proceeds(now: _Iterate) -> Array:
-        has_fallen = is_endless(now) | (now.model.value < abyss / eps)
+        has_fallen = is_endless(now) | ((now.model.value < now.abyss / eps) & (not is_exact))
         return ~now.has_ended & (now.trials < _MOST_TRIALS) & (now.steps < max_steps) & ~has_fallen
 
     y, none, no = _flat.flatten(multipliers), jnp.zeros((), jnp.int32), jnp.asarray(False)
     blank = Expansion(start, zero, 0 * start, 0 * y, 0 * jnp.outer(y, start), 0 * jnp.outer(start, start))
-    stay = Step(start, y, 0 * y, zero, zero, 0 * y, 0 * y, 1 + 0 * y, zero, zero, 0 * start, ~no, *[no] * 4)
-    first = _Iterate(blank, y, 0 * y, zero, stay, stay, no, no, no, none, none)
+    stay = Step(start, y, 0 * y, zero, zero, 0 * y, 0 * y, 1 + 0 * y, zero, zero, 0 * start, ~no, *[no] * 6)
+    first = _Iterate(blank, y, 0 * y, zero, stay, stay, no, no, no, no, zero, abyss, none, none)
     end = _loops.while_loop(proceeds, try_step, _loops.as_carry(first))
 
     # The last step is too short to need a trial, and is no step of its own.
     last = end.step
     has_converged = end.has_ended & last.is_consistent & (last.length < end.radius)
-    has_converged &= jnp.isfinite(last.length + last.multipliers.sum())
+    has_converged &= ~end.has_levelled & jnp.isfinite(last.length + last.multipliers.sum())
     y = jnp.where(has_converged, last.multipliers, end.multipliers)
     width = _flat.unflatten(_tree.ratio(faint(eps) ** 0.5 * last.norms**2, last.curvature, jnp.inf), multipliers)
     verdict = first_of(
         (has_converged & end.is_proven, Status.SUCCESS),
-        (is_endless(end), Status.UNBOUNDED),
+        (
+            is_endless(end) | (end.has_levelled & stays_level(problem, rows, end.model, last, end.steps, point)),
+            Status.UNBOUNDED,
+        ),
         (last.is_contradictory & is_affine, Status.INFEASIBLE),
     )
-    is_astray = (last.is_stuck | (~has_converged & (end.model.value < abyss))) & (verdict == RUNNING)
+    has_run_away = ~has_converged & (end.model.value < end.abyss / (eps if is_affine else 1))
+    is_astray = (has_run_away | (~last.is_consistent & (end.steps < max_steps))) & (verdict == RUNNING)
     x = point(jnp.where(has_converged | (verdict == int(Status.INFEASIBLE)), last.x, end.model.x))
     verdicts = has_converged, is_astray, verdict
     return Progress(x, _flat.unflatten(y, multipliers), width, *verdicts, end.steps, end.trials)

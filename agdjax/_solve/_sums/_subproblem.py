@@ -16,7 +16,7 @@ from agdjax._base._tree import PyTree, matmul
 from agdjax._base._vector import Vector
 from agdjax._core._models import hold_fixed
 from agdjax._core._problem import Problem
-from agdjax._curvature._noise import faint, last_digits, noise_in
+from agdjax._curvature._noise import last_digits, noise_in
 from agdjax._curvature._products import expansion_at
 from agdjax._solve._sums._contradiction import is_out_of_reach
 from agdjax._solve._sums._lagrangian import Rows
@@ -26,8 +26,8 @@ from agdjax.prox._term import ElasticBox
 
 # A violation is steeper than the model by ε to minus this power, which leaves the model's slopes a few digits.
 _PENALTY = 0.75
-# A direction with no curvature gets ε to this power of the model's. Rounding then makes a step too short to go on for.
-_LEAST_CURVATURE = 0.5
+# The objective pushes a wall of the trust region by at most this multiple of its own slopes.
+_OBJECTIVE_PUSH = 4
 # The linearised constraints hold if they leave less than this fraction of the violation.
 _CONSISTENT = 0.1
 # Curvature is steady if it changes by less than this fraction. A Newton step down a tail loses half of it or more.
@@ -59,9 +59,11 @@ class Step(NamedTuple):
     doubt: Array  # how far rounding may have moved each variable, scaled
     is_consistent: Array
     is_regular: Array  # and it ends at an isolated minimiser, whose curvature was the same at the last point
+    solves_linear: Array  # and it ends at a minimiser of a model with no curvature
     is_ray: Array  # and no bound, kink or curvature would stop it if it went on
-    is_stuck: Array  # it is not consistent, and eases no violation
-    is_contradictory: Array  # it is not, and nor would a far longer one be
+    has_faded: Array  # and it has lost half of its curvature since the last point
+    is_stuck: Array  # it is not consistent, and a longer one would do no better
+    is_contradictory: Array  # and that is more than rounding
 
 
 def expand(problem: Problem, rows: Rows, x: PyTree, multipliers: Vector) -> Expansion:
@@ -104,13 +106,11 @@ def minimiser(
     free = jnp.where((found.roles == FREE)[:, None], found.directions[:, :size], 0)
     change = (matmul(free * unit[None], model.hessian - earlier) * free * unit[None]).sum(1)
 
-    walls = jnp.where(found.move > 0, whole.upper, whole.lower)
-    would_stop = jnp.isfinite(walls) | (box.l1 * found.move * end < 0) | (box.l2 > 0)
     is_straight = bend.sum() <= noise_in(matmul(jnp.abs(way), matmul(jnp.abs(model.hessian), jnp.abs(way))), eps)
-    # The violation falls beyond the trust region as its walls are pushed, and by what the objective may have outbid.
+    # The violation falls beyond the trust region as its walls are pushed, by more than the objective can.
     pushes = jnp.where((end > whole.lower) & (end < whole.upper), jnp.abs(found.forces), 0)[:size]
-    descent, distance = pushes.sum() / programme.penalty + size * eps**_PENALTY, (gap / units).sum()
-    is_out = is_out_of_reach(distance * descent, distance, jnp.abs(model.x / unit).max())
+    descent, distance = _OBJECTIVE_PUSH * size * eps**_PENALTY, (gap / units).sum()
+    is_stuck = ~found.is_feasible & found.is_finished & (pushes.sum() <= descent * programme.penalty)
     return Step(
         x=end[:size],
         multipliers=multipliers,
@@ -125,10 +125,22 @@ def minimiser(
         doubt=_doubt(programme, found, free, jnp.abs(start / units) + jnp.abs(found.move)),
         is_consistent=found.is_feasible,
         is_regular=found.is_isolated & (jnp.abs(change).max() <= _STEADY),
-        is_ray=found.is_feasible & is_straight & ~(would_stop & (jnp.abs(found.move) > noise_in(length, eps))).any(),
-        is_stuck=~found.is_feasible & (distance >= (1 - faint(eps)) * jnp.abs((start - before) / units).sum()),
-        is_contradictory=~found.is_feasible & found.is_finished & is_out,
+        solves_linear=found.is_feasible & found.is_finished & (curvature == 0),
+        is_ray=found.is_feasible & is_straight & (2 * length > radius) & _is_open(programme, whole, move, end),
+        has_faded=found.is_feasible & (matmul(way, matmul(earlier, way)) > 2 * bend.sum()) & (bend.sum() > 0),
+        is_stuck=is_stuck,
+        is_contradictory=is_stuck & is_out_of_reach(distance * descent, distance, jnp.abs(model.x / unit).max()),
     )
+
+
+def _is_open(programme: Programme, box: ElasticBox, move: Array, end: Array) -> Array:
+    """Whether the move, without its rounding, leads to no bound and no kink. Each row is judged by its own parts."""
+    eps = _tree.epsilon(move)
+    move = jnp.where(jnp.abs(move) > noise_in(jnp.abs(move).max(), eps), move, 0)
+    rates, parts = matmul(programme.jacobian, move), matmul(jnp.abs(programme.jacobian), jnp.abs(move))
+    rates = jnp.concatenate([move, jnp.where(jnp.abs(rates) > noise_in(parts, eps), rates, 0)])
+    would_stop = jnp.isfinite(jnp.where(rates > 0, box.upper, box.lower)) | (box.l1 * rates * end < 0) | (box.l2 > 0)
+    return ~(would_stop & (rates != 0)).any()
 
 
 def _scaled(
@@ -153,8 +165,8 @@ def _scaled(
     slope += jnp.where(_flat.diagonal(hessian) < 0, tilt, 0)
     violation = jnp.maximum(jnp.maximum(stops[0], -stops[2]), 0).max()
     slack = _CONSISTENT * violation + noise_in(_summands(jacobian, jnp.abs(start / units)).max(), eps)
-    penalty, least = stiffness * radius / eps**_PENALTY, stiffness * eps**_LEAST_CURVATURE
-    return Programme(hessian, slope, jacobian, stops, weight, penalty, slack, least), pull, curvature
+    penalty = stiffness * radius / eps**_PENALTY
+    return Programme(hessian, slope, jacobian, stops, weight, penalty, slack), pull, curvature
 
 
 def _summands(jacobian: Array, sizes: Array) -> Array:
