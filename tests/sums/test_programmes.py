@@ -83,3 +83,63 @@ def test_steps_that_end_in_a_corner_of_least_violation_are_taken_back():
         lambda x: 1000 - x @ x - x[1] ** 2 - x[0] * (x[1] + x[2]), np.full(3, 2.0), prox=prox.nonnegative() + rows
     )
     assert result.success and result.value == pytest.approx(961.7151721, rel=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_separable_classes_under_constraints_have_no_minimiser(dtype):
+    term = prox.composed(prox.nonnegative(), lambda x: (x[0] - x[1], x[2]))
+
+    @jax.jit
+    def solve(signed, ridge):
+        def loss(x):
+            return jnp.mean(jax.nn.softplus(-signed @ x)) + ridge * x @ x
+
+        return agdjax.minimize(loss, np.zeros(4, dtype), prox=term).status
+
+    for rng in map(np.random.default_rng, range(20)):
+        features = rng.normal(size=(30, 4))
+        signed = dtype(features * np.sign(features @ [2, 1, 1, -1])[:, None])
+        assert solve(signed, dtype(0)) == Status.UNBOUNDED and solve(signed, dtype(1e-4)) == Status.SUCCESS
+
+
+def test_least_absolute_deviations_stay_put_along_a_repeated_column():
+    @jax.jit
+    def solve(a, b):
+        return agdjax.minimize(
+            lambda x: 0.0, jnp.zeros_like(a[0]), prox=prox.composed(prox.l1(1.0), lambda x: b - a @ x)
+        )
+
+    for rng in map(np.random.default_rng, range(60)):
+        a, b = np.c_[np.ones(40), rng.integers(0, 3, (40, 2))], rng.integers(0, 5, 40)
+        a = np.c_[a, a[:, 1] + a[:, 2]]
+        result = solve(np.float32(a), np.float32(b))
+        dual = scipy.optimize.linprog(-b, A_eq=a.T, b_eq=np.zeros(4), bounds=(-1, 1))
+        assert result.success and np.abs(result.x).max() < 100 and result.value == pytest.approx(-dual.fun, rel=1e-5)
+
+
+def test_a_saddle_where_every_bound_and_row_ties_is_left():
+    """The origin is stationary, so a feasible point below zero shows that it is no minimum."""
+    term = prox.box(np.repeat([-1.0, 0], 3), 1.0)
+    term += prox.composed(prox.box(0.0, np.array([0, np.inf])), lambda x: jnp.stack([x.sum(), x[0] - x[1]]))
+    solve = jax.jit(lambda matrix: agdjax.minimize(lambda x: x @ matrix @ x, np.zeros(6), prox=term))
+    points = np.random.default_rng(0).uniform(-1, 1, (20_000, 6))
+    points[:, 3:] = points[:, 3:].clip(0)
+    points[:, 2] -= points.sum(1)
+    points = points[points[:, 0] >= points[:, 1]]
+    for rng in map(np.random.default_rng, range(30)):
+        matrix = rng.integers(-2, 3, (6, 6)) + np.eye(6)
+        result, has_way_down = solve(matrix), ((points @ matrix) * points).sum(1).min() < 0
+        assert result.success and (result.value < -1e-6 or not has_way_down)
+
+
+def test_a_chain_of_growth_is_neither_endless_nor_contradictory():
+    @jax.jit
+    def solve(growth, sign):
+        term = prox.box(1.0, np.r_[1, np.full(7, np.inf)])
+        term += prox.composed(prox.nonnegative(), lambda x: sign * (x[1:] - growth * x[:-1]))
+        return agdjax.minimize(lambda x: sign * x[-1], np.ones(8), prox=term)
+
+    for growth in 2.0, 5.0, 10.0:
+        for sign in 1.0, -1.0:
+            result = solve(growth, sign)
+            assert result.success and result.x[-1] == pytest.approx(growth**7, rel=1e-8)

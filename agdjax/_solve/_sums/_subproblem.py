@@ -16,7 +16,7 @@ from agdjax._base._tree import PyTree, matmul
 from agdjax._base._vector import Vector
 from agdjax._core._models import hold_fixed
 from agdjax._core._problem import Problem
-from agdjax._curvature._noise import last_digits, noise_in
+from agdjax._curvature._noise import faint, last_digits, noise_in
 from agdjax._curvature._products import expansion_at
 from agdjax._solve._sums._contradiction import is_out_of_reach
 from agdjax._solve._sums._lagrangian import Rows
@@ -160,11 +160,13 @@ def _scaled(
     pull, curvature = jnp.maximum(jnp.abs(slope).max(), weight.max()), jnp.abs(hessian).sum(1).max()
     stiffness = jnp.maximum(curvature, pull / radius)
     stiffness = jnp.where(stiffness > 0, stiffness, 1)
-    # A slope of mere rounding leads the way down from a saddle on a bound.
-    tilt = jnp.where(stops[2, :size] > 0, -eps, eps) * (pull + eps * stiffness * radius)
-    slope += jnp.where(_flat.diagonal(hessian) < 0, tilt, 0)
-    violation = jnp.maximum(jnp.maximum(stops[0], -stops[2]), 0).max()
-    slack = _CONSISTENT * violation + noise_in(_summands(jacobian, jnp.abs(start / units)).max(), eps)
+    blur, diagonal = noise_in(_summands(jacobian, jnp.abs(start / units)).max(), eps), _flat.diagonal(hessian)
+    # Where the Hessian is plainly not positive, a slope of mere noise off each bound leads the way down from a saddle.
+    is_indefinite = (diagonal < 0).any() | (hessian**2 > (1 + faint(eps)) * diagonal[:, None] * diagonal[None]).any()
+    inward = (jnp.abs(stops[0]) <= blur).astype(slope.dtype) - (jnp.abs(stops[2]) <= blur).astype(slope.dtype)
+    tilt = jnp.where(is_indefinite, noise_in(pull + eps * stiffness * radius, eps), 0)
+    slope -= tilt * (inward[:size] + matmul(inward[size:], jacobian))
+    slack = _CONSISTENT * jnp.maximum(jnp.maximum(stops[0], -stops[2]), 0).max() + blur
     penalty = stiffness * radius / eps**_PENALTY
     return Programme(hessian, slope, jacobian, stops, weight, penalty, slack), pull, curvature
 
