@@ -132,15 +132,19 @@ def control(count=256, horizon=20):
 
 
 def first_call():
-    def seconds(term):
+    def seconds(term, transform):
+        jax.clear_caches()
         start = time.perf_counter()
-        jax.block_until_ready(agdjax.minimize(lambda x: -jnp.prod(x), np.full(3, 10.0), prox=term))
+        solve = transform(lambda x0: agdjax.minimize(lambda x: -jnp.prod(x), x0, prox=term))
+        jax.block_until_ready(solve(np.full(3, 10.0)))
         return time.perf_counter() - start
 
-    box = prox.box(0.0, 42.0)
-    seconds(prox.linf_ball(1.0))  # pays for starting JAX
-    plain, with_rows = seconds(box), seconds(box + prox.composed(prox.box(0.0, 72.0), lambda x: x.sum() + x[1:].sum()))
-    print(f"\nFirst call: {with_rows:.1f} s with a row, {plain:.1f} s in a box alone: {with_rows / plain:.1f}×")
+    box, row = prox.box(0.0, 42.0), prox.composed(prox.box(0.0, 72.0), lambda x: x.sum() + x[1:].sum())
+    seconds(prox.linf_ball(1.0), jax.jit)  # pays for starting JAX
+    timing.print_header("first call", "s with a row", "s in a box alone", "ratio")
+    for name, transform in ("eager", lambda solve: solve), ("under jit", jax.jit):
+        with_row, plain = np.median([[seconds(term, transform) for term in (box + row, box)] for _ in range(3)], 0)
+        timing.print_row(name, f"{with_row:.1f}", f"{plain:.1f}", f"{with_row / plain:.1f}×")
 
 
 def main():

@@ -48,6 +48,10 @@ def identity(x):
     return x
 
 
+def smear(x):
+    return 0.7 * x + 0.3 * jnp.roll(x, 1, 0)
+
+
 def denoising(side, weight=0.1, isotropic=True):
     return Restoration(identity, noisy(photograph(side), 0.1), weight, isotropic=isotropic)
 

@@ -4,6 +4,10 @@ python -m benchmarks.images [times] [growth]
 """
 
 import functools
+import gc
+import itertools
+import pathlib
+import re
 import sys
 
 import jax
@@ -22,6 +26,10 @@ PROBLEMS = {
     "inpainting, 256²": functools.partial(image_problems.inpainting, 256),
     "deblurring, 256²": functools.partial(image_problems.deblurring, 256),
     "non-negative deblurring, 256²": functools.partial(image_problems.stars, 256),
+}
+GROWING = {
+    "total variation": image_problems.denoising,
+    "x ≥ 0 alone": lambda side: image_problems.denoising(side, 0.0)._replace(forward=image_problems.smear, lower=0.0),
 }
 
 
@@ -60,17 +68,31 @@ def times():
     print(f"\nscikit-image's 1,000 iterations take {its / ours:.1f} times as long, and end {excess:.0e} higher")
 
 
+def resident_bytes(call):
+    """By how much the process grows at the peak of a warm call, beyond its result. It needs Linux."""
+
+    def read(name):
+        return 1024 * int(re.search(rf"{name}:\s*(\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+
+    jax.block_until_ready(call())
+    gc.collect()
+    pathlib.Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before, result = read("VmRSS"), jax.block_until_ready(call())
+    return read("VmHWM") - before - sum(leaf.nbytes for leaf in jax.tree.leaves(result))
+
+
 def growth():
-    timing.print_header("side", "status", "gradients", "ns for a pixel and a gradient", "working memory in copies of x")
-    for side in 512, 1024, 2048:
-        problem = image_problems.denoising(side)
-        solve = jax.jit(lambda image, problem=problem: call_for(problem._replace(observed=image))())
-        compiled = solve.lower(problem.observed).compile()
-        call = functools.partial(compiled, problem.observed)
+    memory = "copies of x, eager", "reserved under jit"
+    timing.print_header("problem", "side", "status", "gradients", "ns for a pixel and a gradient", *memory)
+    for (name, make), side in itertools.product(GROWING.items(), (512, 1024, 2048)):
+        problem = make(side)
+        call, size = call_for(problem), problem.observed.nbytes
         result, seconds = call(), timing.median_seconds({0: call}, repeats=1)[0]
+        solve = jax.jit(lambda image, problem=problem: call_for(problem._replace(observed=image))())
+        reserved = solve.lower(problem.observed).compile().memory_analysis().temp_size_in_bytes
         pace = 1e9 * seconds / side**2 / int(result.num_grad_evals)
-        copies = compiled.memory_analysis().temp_size_in_bytes / problem.observed.nbytes
-        timing.print_row(side, result.status.name, result.num_grad_evals, f"{pace:.1f}", f"{copies:.0f}")
+        copies = (f"{each / size:.0f}" for each in (resident_bytes(call), reserved))
+        timing.print_row(name, side, result.status.name, result.num_grad_evals, f"{pace:.1f}", *copies)
 
 
 if __name__ == "__main__":

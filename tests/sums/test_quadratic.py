@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from agdjax._solve._sums._quadratic import FREE, Programme, solve
+from agdjax._solve._sums._small._quadratic import FREE, Programme, solve
 
 SIZE, ROWS, PENALTY = 7, 9, 1e4
 compiled = jax.jit(solve)

@@ -21,7 +21,7 @@ from agdjax._core._result import Status
 from agdjax._core._solver import count
 from agdjax._curvature._products import is_quadratic
 from agdjax._solve._statuses import RUNNING
-from agdjax._solve._sums import _large, _rescue, _shapes
+from agdjax._solve._sums import _large, _rescue, _shapes, _small
 from agdjax._solve._sums._lagrangian import Rows
 from agdjax._solve._sums._metric import Metric, is_alike, metric_at, metric_cost
 from agdjax._solve._sums._optimality import NUDGE_COST, has_tiny_variables, nudged
@@ -98,7 +98,7 @@ def _open(rounds: Rounds, is_resumed: bool, old: _Pass) -> tuple[Rounds, _Pass]:
     restarted = rounds.restarted(outer, keeps_state=is_first & is_resumed)
     outer = _tree.where(restarts, restarted, outer._replace(state=state, status=status))
     if _shapes.is_small(rounds.problem, rounds.rows, start):
-        outer = rounds.after_newton_steps(outer, restarts)
+        outer = _small.proceed(rounds, outer, restarts)
     if _large.applies(rounds.problem, rounds.rows, start):
         outer = _large.proceed(rounds, outer, is_first)
     return rounds, old._replace(outer=outer, metric=metric, start_work=start_work, number=old.number + 1)

@@ -14,7 +14,7 @@ from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._core._result import Status
 from agdjax._solve._statuses import RUNNING
-from agdjax._solve._sums import _shapes
+from agdjax._solve._sums import _shapes, _small
 from agdjax._solve._sums._lagrangian import Rows
 from agdjax._solve._sums._rounds import Outer, Rounds
 
@@ -47,7 +47,7 @@ def finish(rounds: Rounds, start: Outer) -> Outer:
 
 def _try(rounds: Rounds, old: Outer) -> Outer:
     """Unless the steps converge, only their cost is kept."""
-    new = rounds.after_newton_steps(old, jnp.asarray(True))
+    new = _small.proceed(rounds, old, jnp.asarray(True))
     counts = {name: getattr(new.state.inner, name) for name in ("step", "num_fun_evals", "num_grad_evals")}
     spent = old._replace(state=old.state._replace(step=new.state.step, inner=old.state.inner._replace(**counts)))
     measures = new.measures._replace(record_work=rounds.work(new.state.inner) - rounds.start_work)

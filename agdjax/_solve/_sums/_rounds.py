@@ -19,10 +19,10 @@ from agdjax._curvature._noise import faint
 from agdjax._solve import _progress
 from agdjax._solve._diagnosis import BLOW_UP, patience
 from agdjax._solve._statuses import RUNNING, Symptoms, imposed_ending
-from agdjax._solve._sums import _shapes, _sqp
+from agdjax._solve._sums import _shapes
 from agdjax._solve._sums._inner import run_round
 from agdjax._solve._sums._lagrangian import Rows, augmented
-from agdjax._solve._sums._metric import Metric, power
+from agdjax._solve._sums._metric import Metric
 from agdjax._solve._sums._optimality import ASSESSMENT_COST, Assessment, assess
 from agdjax._solve._sums._penalty import FIRST_BUDGET, adapt
 from agdjax.methods.auto._active_set import flat_box
@@ -144,7 +144,7 @@ class Rounds:
             multipliers=_vector.where(keeps_multipliers, Vector(old.multipliers), 0).tree,
             softness=self.metric.softness,
             budget=_tree.scalar(FIRST_BUDGET, old.x),
-            inner=self._afresh(old.x, old.step, old.inner),
+            inner=self.afresh(old.x, old.step, old.inner),
         )
         best = best._replace(remoteness=jnp.where(best.remoteness > 0, jnp.inf, best.remoteness))
         state, none = _tree.where(keeps_state, old, state), 0 * outer.failures
@@ -157,37 +157,16 @@ class Rounds:
         may_end = (outer.status == int(Status.UNBOUNDED)) & (
             outer.measures.peak < jnp.finfo(self.tol.dtype).max ** 0.45
         )
-        return ~outer.has_succeeded & (outer.measures.value < self._abyss(0)) & ~may_end
+        return ~outer.has_succeeded & (outer.measures.value < self.abyss(0)) & ~may_end
 
-    def _abyss(self, value: Array | int) -> Array:
+    def abyss(self, value: Array | int) -> Array:
+        """A value that is beyond all proportion to this and the first."""
         return -BLOW_UP * (jnp.abs(value) + jnp.abs(self.first_value) + self.metric.gain)
 
     def _unmeasured(self, state: SumState, value: Array) -> Measures:
         zero, none = _tree.scalar(0, state.x), jnp.zeros((), jnp.int32)
         unknown, records = zero + jnp.inf, jnp.full(3, jnp.inf, zero.dtype)
         return Measures(value, state.multipliers, unknown, unknown, unknown, zero, zero, records, none)
-
-    def after_newton_steps(self, outer: Outer, wanted: Array) -> Outer:
-        """If they converge, the next round has only to confirm their point, or only to assess it."""
-        state, metric, watch = outer.state, self.metric, self.watch
-
-        def tell(x: PyTree, steps: Array, is_new: Array) -> Array:
-            assert watch is not None
-            return watch(state.inner._replace(x=x, query=x, step=state.step + steps), is_new)
-
-        units, old = power(metric.steps(metric.softness), 0.5), Vector(state.multipliers)
-        most = jnp.where(self.is_valid & wanted, self.max_steps - (state.step - self.first.step), 0)
-        found = _sqp.newton_steps(self.problem, self.rows, state.x, old, units, most, self._abyss(0), watch and tell)
-        (stiffness,) = _vector.reduce(maxima=[metric.rows / found.width])
-        softness = 1 / jnp.maximum(stiffness, 1 / metric.softness)
-        inner = self._afresh(found.x, state.step + found.steps, state.inner)
-        inner = count(inner, found.trials, found.trials * _shapes.matrices_cost(state.x, old))
-        new = state._replace(x=found.x, step=inner.step, multipliers=found.multipliers.tree, softness=softness)
-        # Steps that go astray are taken back. The rounds, whose penalty starts soft, may find another way.
-        back = state._replace(step=inner.step, inner=inner._replace(x=state.x, query=state.x))
-        new = _tree.where(found.is_astray, back, new._replace(inner=inner))
-        after = outer._replace(state=new, is_unconfirmed=found.has_converged, verdict=found.verdict)
-        return _tree.where(found.trials > 0, after, outer)
 
     def advance(self, outer: Outer) -> Outer:
         """One round."""
@@ -209,7 +188,7 @@ class Rounds:
             outer.is_proven,
         )
         # Where f is not convex a soft penalty lets it fall far out of the feasible set, and that round is taken back.
-        has_escaped = (found.value < self._abyss(outer.measures.value)) & (found.remoteness > jnp.sqrt(self.tol))
+        has_escaped = (found.value < self.abyss(outer.measures.value)) & (found.remoteness > jnp.sqrt(self.tol))
         found = found._replace(is_contradictory=found.is_contradictory | (inner_status == int(Status.INFEASIBLE)))
         # Once a feasible point has been met a contradiction is a local trap, and the solve goes back to that point.
         is_trapped = found.is_contradictory & (outer.best.remoteness <= self.tol)
@@ -265,10 +244,10 @@ class Rounds:
         )
 
     def _retry(self, old: SumState, failed: State) -> SumState:
-        inner = self._afresh(old.x, failed.step, failed)
+        inner = self.afresh(old.x, failed.step, failed)
         return old._replace(step=failed.step, softness=old.softness / _STIFFENING, inner=inner)
 
-    def _afresh(self, x: PyTree, step: Array, old: State) -> State:
+    def afresh(self, x: PyTree, step: Array, old: State) -> State:
         """An inner state at x that keeps only the counts of evaluations."""
         return count(self.method.init(self.problem, x)._replace(step=step), old.num_fun_evals, old.num_grad_evals)
 
@@ -307,7 +286,7 @@ class Rounds:
     def _has_run_away(self, measures: Measures) -> Array:
         """Whether x has gone so far that the slope which took it there is lost in its rounding."""
         is_lost = -measures.value * self.metric.softness < self.eps * measures.peak**2
-        return is_lost & (measures.value < self._abyss(0)) & (measures.peak > BLOW_UP * self.metric.length)
+        return is_lost & (measures.value < self.abyss(0)) & (measures.peak > BLOW_UP * self.metric.length)
 
     def _is_confined(self) -> Array:
         """Whether the exact term is known to bound every variable."""

@@ -20,7 +20,7 @@ from agdjax._curvature._noise import faint, last_digits, noise_in
 from agdjax._curvature._products import expansion_at
 from agdjax._solve._sums._contradiction import is_out_of_reach
 from agdjax._solve._sums._lagrangian import Rows
-from agdjax._solve._sums._quadratic import FREE, Programme, Solution, solve
+from agdjax._solve._sums._small._quadratic import FREE, Programme, Solution, solve
 from agdjax.methods.auto._active_set import end_of, has_ridge, rise_of, stops_of
 from agdjax.prox._term import ElasticBox
 
@@ -45,6 +45,18 @@ class Expansion(NamedTuple):
     hessian: Array
 
 
+class Signs(NamedTuple):
+    """What a step shows of the model."""
+
+    is_consistent: Array  # it meets the linearised constraints
+    is_regular: Array  # and it ends at an isolated minimiser, whose curvature was the same at the last point
+    solves_linear: Array  # and it ends at a minimiser of a model with no curvature
+    is_ray: Array  # and no bound, kink or curvature would stop it if it went on
+    has_faded: Array  # and it has lost half of its curvature since the last point
+    is_stuck: Array  # it is not consistent, and a longer one would do no better
+    is_contradictory: Array  # and that is more than rounding
+
+
 class Step(NamedTuple):
     x: Array
     multipliers: Array
@@ -57,13 +69,14 @@ class Step(NamedTuple):
     pull: Array  # the largest scaled slope of f, h and g
     curvature: Array  # the largest row of the scaled H
     doubt: Array  # how far rounding may have moved each variable, scaled
-    is_consistent: Array
-    is_regular: Array  # and it ends at an isolated minimiser, whose curvature was the same at the last point
-    solves_linear: Array  # and it ends at a minimiser of a model with no curvature
-    is_ray: Array  # and no bound, kink or curvature would stop it if it went on
-    has_faded: Array  # and it has lost half of its curvature since the last point
-    is_stuck: Array  # it is not consistent, and a longer one would do no better
-    is_contradictory: Array  # and that is more than rounding
+    signs: Signs
+
+
+def standstill(x: Array, multipliers: Array) -> Step:
+    """The step that stays at x, for a loop to start from."""
+    zero, zeros, no = _tree.scalar(0, x), 0 * multipliers, jnp.asarray(False)
+    signs = Signs(~no, *[no] * (len(Signs._fields) - 1))
+    return Step(x, multipliers, zeros, zero, zero, zeros, zeros, 1 + zeros, zero, zero, 0 * x, signs)
 
 
 def expand(problem: Problem, rows: Rows, x: PyTree, multipliers: Vector) -> Expansion:
@@ -111,6 +124,15 @@ def minimiser(
     pushes = jnp.where((end > whole.lower) & (end < whole.upper), jnp.abs(found.forces), 0)[:size]
     descent, distance = _OBJECTIVE_PUSH * size * eps**_PENALTY, (gap / units).sum()
     is_stuck = ~found.is_feasible & found.is_finished & (pushes.sum() <= descent * programme.penalty)
+    signs = Signs(
+        is_consistent=found.is_feasible,
+        is_regular=found.is_isolated & (jnp.abs(change).max() <= _STEADY),
+        solves_linear=found.is_feasible & found.is_finished & (curvature == 0),
+        is_ray=found.is_feasible & is_straight & (2 * length > radius) & _is_open(programme, whole, move, end),
+        has_faded=found.is_feasible & (matmul(way, matmul(earlier, way)) > 2 * bend.sum()) & (bend.sum() > 0),
+        is_stuck=is_stuck,
+        is_contradictory=is_stuck & is_out_of_reach(distance * descent, distance, jnp.abs(model.x / unit).max()),
+    )
     return Step(
         x=end[:size],
         multipliers=multipliers,
@@ -123,13 +145,7 @@ def minimiser(
         pull=pull,
         curvature=curvature,
         doubt=_doubt(programme, found, free, jnp.abs(start / units) + jnp.abs(found.move)),
-        is_consistent=found.is_feasible,
-        is_regular=found.is_isolated & (jnp.abs(change).max() <= _STEADY),
-        solves_linear=found.is_feasible & found.is_finished & (curvature == 0),
-        is_ray=found.is_feasible & is_straight & (2 * length > radius) & _is_open(programme, whole, move, end),
-        has_faded=found.is_feasible & (matmul(way, matmul(earlier, way)) > 2 * bend.sum()) & (bend.sum() > 0),
-        is_stuck=is_stuck,
-        is_contradictory=is_stuck & is_out_of_reach(distance * descent, distance, jnp.abs(model.x / unit).max()),
+        signs=signs,
     )
 
 
@@ -153,9 +169,8 @@ def _scaled(
     hessian = unit[:, None] * model.hessian * unit[None]
     if has_ridges:
         ridges, pulls = box.l2 * units**2, box.l2 * units * start
-        hessian += matmul(jacobian.T * ridges[None, size:], jacobian) + ridges[:size, None] * np.eye(
-            size, dtype=unit.dtype
-        )
+        hessian += ridges[:size, None] * np.eye(size, dtype=unit.dtype)
+        hessian += matmul(jacobian.T * ridges[None, size:], jacobian)
         slope += pulls[:size] + matmul(pulls[size:], jacobian)
     pull, curvature = jnp.maximum(jnp.abs(slope).max(), weight.max()), jnp.abs(hessian).sum(1).max()
     stiffness = jnp.maximum(curvature, pull / radius)

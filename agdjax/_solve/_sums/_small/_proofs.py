@@ -11,7 +11,7 @@ from agdjax._base._vector import Vector
 from agdjax._core._problem import Problem
 from agdjax._curvature._noise import faint, noise_in
 from agdjax._solve._sums._lagrangian import Rows
-from agdjax._solve._sums._subproblem import Expansion, Step
+from agdjax._solve._sums._small._subproblem import Expansion, Step
 from agdjax._solve._tolerances import defaults
 
 # The steps end with one of ε to this power of the problem's width, after which the error is about the square of that.
@@ -37,7 +37,7 @@ def convergence(
     width = jnp.minimum(size, travels.max() + jnp.sqrt(jnp.abs(model.value)))
     has_shortened = (_CONTRACTION * step.length < last) | ((last == 0) & is_exact)
     is_short = step.length <= least * width + noise_in(size, eps) + jnp.where(has_shortened, 0, doubt)
-    is_regular = (step.is_regular | step.solves_linear) if is_exact else step.is_regular & (last > 0)
+    is_regular = (step.signs.is_regular | step.signs.solves_linear) if is_exact else step.signs.is_regular & (last > 0)
     is_regular &= doubt <= defaults(eps).limit * (width + last)
     is_negligible = (ahead <= least * (jnp.minimum(sizes, travels) + before) + step.doubt).all()
     is_proven = is_short & is_regular & is_negligible & (has_shortened | (step.length <= doubt))
@@ -48,7 +48,7 @@ def is_levelling(model: Expansion, step: Step, start: Array, unit: Array, highes
     """Whether the steps keep their length while their gain and curvature vanish. The cap is for a steep start."""
     travel, fall = jnp.abs((model.x - start) / unit).max(), jnp.minimum(highest - model.value, 1)
     is_long = _ONWARD * steps.astype(travel.dtype) * step.length >= travel
-    return step.has_faded & is_long & (jnp.abs(step.gain) <= _tree.epsilon(start) ** _LEVEL * fall)
+    return step.signs.has_faded & is_long & (jnp.abs(step.gain) <= _tree.epsilon(start) ** _LEVEL * fall)
 
 
 def stays_level(
