@@ -30,6 +30,7 @@ class Limits(NamedTuple):
     noise: Array  # the most that the gradient's rounding can leave along a direction with no curvature
     radius: Array
     products: Array
+    may_probe: Array | bool  # for negative curvature, where there is no slope to lead to any
 
 
 class NewtonStep(NamedTuple):
@@ -69,6 +70,9 @@ def newton_step(hessian: Map, rows: Vector, face: Face, precondition: Map, limit
     # From here lengths are in multiples of the largest entry, so that their squares stay in range.
     inverse = _tree.ratio(1, largest, 1.0)
     downhill, target, noise = mapping * -inverse, limits.reduction, limits.noise * inverse
+    is_probe = (largest == 0) & limits.may_probe
+    if limits.may_probe is not False:
+        downhill = _vector.where(is_probe, _vector.random_signs(mapping), downhill)
     radius = jnp.minimum(limits.radius * inverse, eps**-2)
 
     def proceeds(cg: _Iterate) -> Array:
@@ -131,7 +135,7 @@ def newton_step(hessian: Map, rows: Vector, face: Face, precondition: Map, limit
         )
 
     zeros, zero, none = 0 * downhill, jnp.zeros_like(largest), jnp.zeros((), jnp.int32)
-    peak = jnp.where(largest > 0, zero + jnp.inf, zero)
+    peak = jnp.where((largest > 0) | is_probe, zero + jnp.inf, zero)
     no_step = zeros, zeros, zero
     start = _Iterate(no_step, no_step, zeros, downhill, zero, peak, peak, none, none + _GOES_ON)
     if jacobian is None:
@@ -140,15 +144,15 @@ def newton_step(hessian: Map, rows: Vector, face: Face, precondition: Map, limit
         start = start._replace(residual=downhill, direction=direction, square=square, best_peak=zero + 1)
     cg = _loops.while_loop(proceeds, iterate, start)
 
-    is_singular = cg.ending == _IS_SINGULAR
+    is_singular, is_concave = (cg.ending == _IS_SINGULAR) & ~is_probe, cg.ending == _IS_CONCAVE
     move, change, decrease = _tree.where(is_singular, cg.best_step, cg.step)
     step = NewtonStep(
         move=move * largest,
         change=change * largest,
         decrease=decrease * largest * largest,
         products=cg.products,
-        is_solved=is_singular | ((cg.peak <= target) & (cg.ending == _GOES_ON)),
+        is_solved=is_singular | ((cg.peak <= target) & (cg.ending == _GOES_ON)) | (is_probe & ~is_concave),
         is_singular=is_singular,
-        is_concave=cg.ending == _IS_CONCAVE,
+        is_concave=is_concave,
     )
     return step, cg.direction

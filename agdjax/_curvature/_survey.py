@@ -191,7 +191,7 @@ def survey_of(term: Term, sample: Sample, curvature: Curvature, effort: Effort, 
     (point, face), unit, eps = point_of(term, sample, curvature), sample.unit, _tree.epsilon(sample.x)
     is_thorough, units = (point.residual <= effort.near) & point.is_finite, Units(unit, point.rows, point.products)
     factors = curvature.factors(units, face, is_thorough | (effort.products > 0), is_thorough)
-    limits = _limits(term, point, effort, is_thorough)
+    limits = _limits(term, point, effort, is_thorough, factors.model is not None)
     newton, way_down = newton_step(
         lambda u: unit * curvature.product(unit * u), point.rows, face, factors.precondition, limits
     )
@@ -228,7 +228,7 @@ def survey_of(term: Term, sample: Sample, curvature: Curvature, effort: Effort, 
     return Survey(point, newton, length, bend, is_thorough, is_saddle, flat, travel, factors.model, factors.is_convex)
 
 
-def _limits(term: Term, point: Point, effort: Effort, is_thorough: Array) -> Limits:
+def _limits(term: Term, point: Point, effort: Effort, is_thorough: Array, has_matrix: bool) -> Limits:
     eps, width = _tree.epsilon(point.x), jnp.minimum(point.size, point.level)
     hidden = eps**_HIDDEN_ERROR * no_curvature(eps) * width
     # The rounding of a prox that couples variables leaves a residual off its face.
@@ -239,4 +239,5 @@ def _limits(term: Term, point: Point, effort: Effort, is_thorough: Array) -> Lim
         noise=no_slope(eps) * (width + point.steepness),
         radius=jnp.where(is_thorough, jnp.inf, effort.radius),
         products=jnp.where(is_thorough, effort.most_products, jnp.where(point.is_finite, effort.products, 0)),
+        may_probe=False if has_matrix else is_thorough,
     )

@@ -21,7 +21,7 @@ from agdjax._solve._success import Look
 _STEADY = 1 / 16
 # On a tail, the slope behind is this multiple of all change onward. A parabola gets to five.
 _LOPSIDED = 16
-# Once x has shrunk by this factor the origin is tried; by its square where no matrix would show a saddle there.
+# Once x has shrunk by this factor the origin is tried; by its square where only a probe could show a saddle there.
 _SHRINKAGE = 1e3
 # x has left the problem behind once it exceeds its start by this power of 1/ε. A start of mere rounding does not.
 _OUTGROWN = 1.5
@@ -131,8 +131,8 @@ def _faded_way(survey: Survey, records: Records, is_free: Vector | bool, eps: fl
         maxima=(point.scaled(abs(way)), is_faded & (abs(way) > 0), is_lost, has_shape),
     )
     any_lost |= (point.peak * eps**_OUTGROWN > records.peak) & (records.peak > 0)
-    # Where f + h is exactly zero the way has ended in a minimum, as a hinge's does.
-    has_faded = (any_faded | (square > faint(eps) * travel**2)) & (point.objective != 0)
+    # Where f + h is zero but for the rounding of x, the way has ended in a minimum, as a hinge's does.
+    has_faded = (any_faded | (square > faint(eps) * travel**2)) & (point.level > eps * point.size)
     return _Way(faded, has_faded, _LOPSIDED * overlap**2 > survey.length**2 * square, any_lost & has_faded, ~any_shape)
 
 

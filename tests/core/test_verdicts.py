@@ -198,3 +198,26 @@ def test_a_factor_model_leaves_zero_loadings_where_its_hessian_has_no_diagonal()
         result = agdjax.minimize(loss, np.r_[np.zeros(5), np.diag(sample)], sample, prox=term)
         assert result.success
         np.testing.assert_allclose(np.abs(result.x), np.r_[loadings, variances], rtol=1e-7)
+
+
+@pytest.mark.parametrize("term", [None, prox.l1(0.0)], ids=["smooth", "with a term"])
+def test_without_a_matrix_a_maximum_with_no_slope_is_left(term):
+    def bump(x, width):
+        return x @ x + 4 * width**2 * jnp.exp(-(x @ x) / width**2)
+
+    size = MOST_DENSE + 40
+    for width in 1e-1, 1e-2, 1e-4:
+        for start in np.zeros(size), np.random.default_rng(0).standard_normal(size):
+            result = agdjax.minimize(bump, start, width, prox=term)
+            assert result.success and np.linalg.norm(result.x) == pytest.approx(width * np.log(4) ** 0.5, rel=1e-6)
+
+
+def test_a_hinge_that_is_zero_but_for_rounding_is_no_tail():
+    def hinge(x, a, b):
+        return jnp.sum(jax.nn.relu(a @ x - b) ** 2)
+
+    for rng in map(np.random.default_rng, range(100)):
+        a, inside = rng.standard_normal((12, 6)), rng.standard_normal(6)
+        args = a, a @ inside + rng.random(12)
+        result = agdjax.minimize(hinge, 3 * rng.standard_normal(6), args, prox=prox.l1(0.0))
+        assert result.success and result.value < 1e-24
