@@ -15,6 +15,7 @@ from agdjax._base._tree import PyTree
 # A joint reduction adds its terms one by one, which beyond so many is slow, and in float32 inaccurate. So slices of a
 # longer leaf are first added to each other, up to as many as the compiler still turns into vector instructions.
 _LONGEST_SUM, _MOST_SLICES = 2**14, 8
+_LONGEST_LONE = 32  # XLA splits a longer reduction into three kernels, unless it is joint
 
 
 def _elementwise(function: Callable[..., Array], reflected: bool = False) -> Callable[..., "Vector"]:
@@ -85,8 +86,8 @@ def reduce(sums: Sequence[Vector] = (), maxima: Sequence[Vector] = ()) -> list[A
     On a CPU a reduction of its own takes three kernels, each a cost to compile and a pass over memory. These steer a
     solver, and carry no derivative. The maximum of a mask is a boolean.
     """
-    if len(maxima) == 1 and not sums:
-        return [jnp.maximum(*reduce(maxima=[*maxima] * 2))]  # XLA keeps only a joint reduction in one kernel
+    if len(maxima) == 1 and not sums and size(maxima[0]) > _LONGEST_LONE:
+        return [jnp.maximum(*reduce(maxima=[*maxima] * 2))]
     operations = [operator.add] * len(sums) + [jnp.maximum] * len(maxima)
 
     def jointly(parts: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:

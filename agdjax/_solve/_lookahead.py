@@ -35,6 +35,7 @@ class _Tour(NamedTuple):
     move: Vector  # to it, from the point that was surveyed
     swing: Array  # by how much f + h changes onward
     may_be_plateau: Array
+    effort: Effort  # without the unit. Its numbers would each take a kernel if they were closed over
 
 
 class _Way(NamedTuple):
@@ -80,7 +81,7 @@ def examine(
         sample = _tree.where(is_new, far, Sample(*near.sampled))
         # What has not moved is taken to have come from halfway to the origin.
         start = _vector.where(records.is_first, 0.5 * Vector.of(sample.x), Vector.of(records.start))
-        new = survey_of(term, sample, curvature, _effort_at(place, is_new, effort), Vector.of(sample.x) - start)
+        new = survey_of(term, sample, curvature, _effort_at(place, is_new, tour.effort), Vector.of(sample.x) - start)
         here = _tree.where(is_new, new, old.survey)._replace(point=new.point)
 
         way = _faded_way(here, records, is_free, eps)
@@ -101,14 +102,14 @@ def examine(
         gradients = old.gradients + 1 + far.products + new.newton.products
         found = Finding(here, look, is_success, is_tail, old.visits + 1, gradients)
         may_be_plateau = way.is_lost | (way.is_flat & (not is_affine(problem, x)))
-        return _Tour(
-            found, following, _vector.where(following == _BACK, -move, move), seen.rise + seen.turn, may_be_plateau
-        )
+        move = _vector.where(following == _BACK, -move, move)
+        return _Tour(found, following, move, seen.rise + seen.turn, may_be_plateau, tour.effort)
 
     shrinkage, no = _SHRINKAGE if blank.is_dense else _SHRINKAGE**2, jnp.asarray(False)
     has_shrunk = shrinkage * _vector.reduce(maxima=[abs(Vector.of(x))])[0] < records.peak
     nothing = Finding(blank, Look(_tree.zeros_like(blank.point.rows < 0), blank.length, no), no, no, none, none)
-    first = _Tour(nothing, jnp.where(has_shrunk, _ORIGIN, none + _HERE), -Vector.of(x), blank.length, no)
+    place = jnp.where(has_shrunk, _ORIGIN, none + _HERE)
+    first = _Tour(nothing, place, -Vector.of(x), blank.length, no, effort._replace(unit=Vector(None)))
     return _loops.while_loop(lambda tour: tour.place >= 0, visit, first).found
 
 
