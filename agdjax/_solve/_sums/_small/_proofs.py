@@ -44,6 +44,13 @@ def convergence(
     return is_proven | (is_short & ~(is_regular & has_shortened)), is_proven
 
 
+def needs_no_refinement(step: Step, radius: Array, unit: Array) -> Array:
+    """Whether the step of an exact model has ended well inside the radius, and as near the solution as is asked."""
+    width = jnp.minimum(jnp.abs(step.x / unit).max(), step.length)
+    is_sharp = step.doubt.max() <= defaults(_tree.epsilon(radius)).residual * width
+    return step.signs.is_regular & (2 * step.length < radius) & is_sharp
+
+
 def is_levelling(model: Expansion, step: Step, start: Array, unit: Array, highest: Array, steps: Array) -> Array:
     """Whether the steps keep their length while their gain and curvature vanish. The cap is for a steep start."""
     travel, fall = jnp.abs((model.x - start) / unit).max(), jnp.minimum(highest - model.value, 1)

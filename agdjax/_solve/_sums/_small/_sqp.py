@@ -5,6 +5,7 @@ the rounds go on.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from agdjax._solve._diagnosis import BLOW_UP
 from agdjax._solve._statuses import RUNNING, first_of
 from agdjax._solve._sums._lagrangian import Rows
 from agdjax._solve._sums._small._merit import first_radius, share_of_gain
-from agdjax._solve._sums._small._proofs import convergence, is_levelling, stays_level
+from agdjax._solve._sums._small._proofs import convergence, is_levelling, needs_no_refinement, stays_level
 from agdjax._solve._sums._small._subproblem import Expansion, Step, expand, minimiser, standstill
 from agdjax.methods.auto._active_set import flat_box
 
@@ -133,8 +134,12 @@ class _Method:
         eased = jnp.where(step.signs.is_consistent, (weights + _MARGIN * jnp.abs(y)) / 2, old.weights)
         model, y, weights = _tree.where(is_accepted, (there, y, eased), (old.model, old.multipliers, old.weights))
         bent = model._replace(image=model.image + jnp.where(corrects, there.image - step.image, 0))
-        earlier = model if self.is_exact else old.model
-        new = minimiser(bent, earlier.hessian, boxes, self.unit, radius, self.proceeds(old))
+        if self.is_exact:
+            wanted = self.proceeds(old) & ~(is_accepted & needs_no_refinement(step, old.radius, self.unit))
+            solve = functools.partial(minimiser, bent, model.hessian, boxes, self.unit, radius, wanted)
+            new = _loops.update_where(wanted, lambda _: solve(), step._replace(length=0 * step.length))
+        else:
+            new = minimiser(bent, old.model.hessian, boxes, self.unit, radius, self.proceeds(old))
 
         steps = old.steps + (is_accepted & ~is_first).astype(jnp.int32)
         if self.watch is not None:
