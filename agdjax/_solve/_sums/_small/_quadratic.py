@@ -18,6 +18,7 @@ from agdjax._base import _loops, _tree, _vector
 from agdjax._base._cholesky import inverse_factor
 from agdjax._base._loops import take
 from agdjax._base._tree import matmul
+from agdjax._base._vector import Vector
 from agdjax._curvature._noise import faint, last_digits, noise_in
 from agdjax.methods.auto._active_set import PIVOTS_PER_VARIABLE, least_entry
 
@@ -191,10 +192,11 @@ def _iterate(programme: Programme, basis: _Basis) -> _Basis:
 
     bends = jnp.where(is_free, matmul(directions, jnp.pad(matmul(hessian, own[:size]), (0, len(own) - size))), 0)
     path = own - matmul(bends, directions)
-    path /= jnp.abs(path).max()
+    pull += jnp.where(is_released, _piece_slopes(programme, pieces), 0)
+    rate, peak = _vector.reduce(sums=[Vector(path * pull)], maxima=[Vector(jnp.abs(path))])
+    path, rate = path / peak, rate / peak
     parts = path[:size] * matmul(hessian, path[:size]), path[:size] ** 2 * jnp.abs(hessian).sum(1)
-    curvature, scale = _vector.reduce(sums=list(map(_vector.Vector, parts)))
-    rate = matmul(path, pull + jnp.where(is_released, _piece_slopes(programme, pieces), 0))
+    curvature, scale = _vector.reduce(sums=list(map(Vector, parts)))
     curves_up = curvature > noise_in(scale, eps)
     # Where there is no curvature some stands in: a faint one for a real slope, so that one of rounding leads nowhere.
     span, summands = (high - low)[:size].max(), matmul(jnp.abs(path[:size]), sizes)
@@ -205,7 +207,7 @@ def _iterate(programme: Programme, basis: _Basis) -> _Basis:
     step = jnp.where(goes_on & (pieces != _HELD), step, 0)
 
     floor, ceiling = _by_piece(pieces, -jnp.inf, low, kink, high), _by_piece(pieces, low, kink, high, jnp.inf)
-    wall, counts = jnp.where(step > 0, ceiling, floor), jnp.abs(step) > eps**_LEAST_RATE * jnp.abs(step).max()
+    wall, counts = jnp.where(step > 0, ceiling, floor), jnp.abs(step) > eps**_LEAST_RATE * _peak(step)
     room, blocker = least_entry(_tree.ratio(wall - move, jnp.where(counts, step, 0), jnp.inf))
     is_blocked = room <= 1
     is_stopped = is_blocked & (entries == blocker)
@@ -241,12 +243,16 @@ def _holding(
     gathered, lead, old = matmul(shares, directions), take(shares, successor), take(directions, successor)
     mirror = (gathered + jnp.sign(lead) * old) / (1 + jnp.abs(lead))
     # The shorter of the two magnifies rounding less.
-    takes_path = jnp.abs(rate) * jnp.abs(gathered).max() >= total
+    takes_path = jnp.abs(rate) * _peak(gathered) >= total
     holder = _tree.ratio(jnp.where(takes_path, path, gathered), jnp.where(takes_path, rate, total))
     moves = jnp.where(is_blocked & ~is_free, column, 0)
     rest = directions - shares[:, None] * mirror[None] - moves[:, None] * jnp.where(is_blocked, holder, 0)[None]
     following = jnp.where(lead != 0, rate * gathered - total * path, take(rest, successor))
     return _put(rest, following, successor), holder, successor
+
+
+def _peak(entries: Array) -> Array:
+    return _vector.reduce(maxima=[Vector(jnp.abs(entries))])[0]
 
 
 def _put(matrix: Array, row: Array, index: Array) -> Array:
