@@ -256,4 +256,4 @@ def _peak(entries: Array) -> Array:
 
 
 def _put(matrix: Array, row: Array, index: Array) -> Array:
-    return jax.lax.dynamic_update_slice_in_dim(matrix, row[None], index, 0, allow_negative_indices=False)
+    return jnp.where((np.arange(len(matrix), dtype=np.int32) == index)[:, None], row[None], matrix)
