@@ -27,6 +27,7 @@ PROBLEMS = {
     "deblurring, 256²": functools.partial(image_problems.deblurring, 256),
     "non-negative deblurring, 256²": functools.partial(image_problems.stars, 256),
 }
+SIDES = 512, 1024, 2048
 GROWING = {
     "total variation": image_problems.denoising,
     "x ≥ 0 alone": lambda side: image_problems.denoising(side, 0.0)._replace(forward=image_problems.smear, lower=0.0),
@@ -84,14 +85,15 @@ def resident_bytes(call):
 def growth():
     memory = "copies of x, eager", "reserved under jit"
     timing.print_header("problem", "side", "status", "gradients", "ns for a pixel and a gradient", *memory)
-    for (name, make), side in itertools.product(GROWING.items(), (512, 1024, 2048)):
+    for (name, make), side in itertools.product(GROWING.items(), SIDES):
         problem = make(side)
         call, size = call_for(problem), problem.observed.nbytes
         result, seconds = call(), timing.median_seconds({0: call}, repeats=1)[0]
         solve = jax.jit(lambda image, problem=problem: call_for(problem._replace(observed=image))())
         reserved = solve.lower(problem.observed).compile().memory_analysis().temp_size_in_bytes
         pace = 1e9 * seconds / side**2 / int(result.num_grad_evals)
-        copies = (f"{each / size:.0f}" for each in (resident_bytes(call), reserved))
+        # Smaller arrays reuse memory that the process already has.
+        copies = f"{resident_bytes(call) / size:.0f}" if side == SIDES[-1] else "", f"{reserved / size:.0f}"
         timing.print_row(name, side, result.status.name, result.num_grad_evals, f"{pace:.1f}", *copies)
 
 
